@@ -1,0 +1,34 @@
+"""Prints the benchmark tables as Markdown, for whichever device JAX finds."""
+
+import argparse
+import importlib
+import os
+import platform
+
+import jax
+
+from benchmarks.harness import header
+
+GROUPS = ["exponential", "psd"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; all by default")
+    groups = parser.parse_args().groups or GROUPS
+    if unknown := set(groups) - set(GROUPS):
+        parser.error(f"unknown group {', '.join(unknown)}; choose from {', '.join(GROUPS)}")
+    jax.config.update("jax_enable_x64", True)
+    print(
+        f"Device: {jax.devices()[0].device_kind} ({platform.machine()}, {os.cpu_count()} cores). "
+        f"JAX {jax.__version__}, Python {platform.python_version()}."
+    )
+    for group in groups:
+        module = importlib.import_module(f"benchmarks.{group}")
+        print(f"\n### {group}\n\n{module.__doc__.strip()}\n")
+        header()
+        module.run()
+
+
+if __name__ == "__main__":
+    main()

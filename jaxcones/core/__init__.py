@@ -1,0 +1,1 @@
+"""What every set shares: the interface, the pytree, the result and input handling."""

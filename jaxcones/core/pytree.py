@@ -1,0 +1,143 @@
+"""The frozen pytree under every set."""
+
+import abc
+import dataclasses
+import functools
+import inspect
+from typing import Any, dataclass_transform
+
+import jax
+import numpy as np
+
+
+def parameter(ndim: int, *, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
+    """A real array field with `ndim` axes for each item. Any axes before those are batch axes."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"ndim": ndim})
+
+
+def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
+    """A hashable field that is part of the tree's structure, not a leaf."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is known only when the program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class _FrozenMeta(abc.ABCMeta):
+    @property
+    def __signature__(cls: Any) -> inspect.Signature:
+        """The constructor's signature, which `__call__` would hide from `help`."""
+        return inspect.signature(functools.partial(cls.__init__, None))
+
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        self = super().__call__(*args, **kwargs)
+        self._constructed()
+        vars(self)["_frozen"] = True
+        return self
+
+
+@dataclass_transform(eq_default=False, field_specifiers=(dataclasses.field, parameter, static))
+class Pytree(metaclass=_FrozenMeta):
+    """A subclass is a dataclass and a pytree, frozen once its constructor returns.
+
+    JAX rebuilds an instance without the constructor, because tangents, shapes and
+    placeholders stand in for the leaves and would fail its checks.
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        _make_dataclass(cls)
+        jax.tree_util.register_pytree_with_keys(
+            cls, _flatten_with_keys, functools.partial(_unflatten, cls), _flatten
+        )
+
+    def _constructed(self) -> None:
+        """Runs after `__init__`, while fields can still be assigned."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_frozen" in vars(self):
+            raise dataclasses.FrozenInstanceError(
+                f"{type(self).__name__} is frozen; build a new one to change {name!r}"
+            )
+        object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        fields = (f"{name}={describe(value)}" for name, value in attributes(self).items())
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+    def __eq__(self, other: object) -> bool:
+        if jax.tree.structure(self) != jax.tree.structure(other):
+            return False
+        pairs = zip(jax.tree.leaves(self), jax.tree.leaves(other), strict=True)
+        return all(a is b or not is_traced((a, b)) and np.array_equal(a, b) for a, b in pairs)
+
+    def __hash__(self) -> int:
+        return hash(jax.tree.structure(self))
+
+
+def _make_dataclass(cls: Any) -> None:
+    """Generates `__init__`, in a way that leaves a user free to apply `@dataclass` again."""
+    declared = {name: v for name, v in vars(cls).items() if isinstance(v, dataclasses.Field)}
+    dataclasses.dataclass(cls, eq=False, repr=False, frozen=True, init="__init__" not in vars(cls))
+    del cls.__setattr__, cls.__delattr__
+    for name, field in declared.items():
+        setattr(cls, name, field)
+    if not dataclasses.fields(cls):
+        del cls.__dataclass_fields__, cls.__dataclass_params__
+
+
+def attributes(node: Pytree) -> dict[str, Any]:
+    """The fields in the order of their declaration, then any undeclared attributes."""
+    values = vars(node)
+    declared = {name: values[name] for name in field_metadata(type(node)) if name in values}
+    return declared | {name: values[name] for name in values if name != "_frozen"}
+
+
+@functools.cache
+def field_metadata(cls: Any) -> dict[str, Any]:
+    """The metadata of each declared field."""
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    return {field.name: field.metadata for field in fields}
+
+
+def build(cls: Any, /, **fields: Any) -> Any:
+    """An instance from fields that are already checked, or are checked elsewhere."""
+    node = object.__new__(cls)
+    vars(node).update(fields, _frozen=True)
+    return node
+
+
+def describe(value: Any) -> str:
+    """A short text for a field: small arrays in full, others by shape."""
+    if not isinstance(value, np.ndarray | jax.Array):
+        return repr(value)
+    if is_traced(value) or value.size > 8:
+        return f"<array of shape {value.shape}>"
+    return repr(value.tolist())
+
+
+@functools.cache
+def _split_names(cls: Any, present: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    metadata = field_metadata(cls)
+    names = [name for name in metadata if name in present]
+    names += [name for name in present if name not in metadata and name != "_frozen"]
+    fixed = tuple(name for name in names if metadata.get(name, {}).get("static"))
+    return tuple(name for name in names if name not in fixed), fixed
+
+
+def _flatten(node: Pytree) -> tuple[list[Any], Any]:
+    values = vars(node)
+    dynamic, fixed = _split_names(type(node), tuple(values))
+    return [values[name] for name in dynamic], (dynamic, tuple((n, values[n]) for n in fixed))
+
+
+def _flatten_with_keys(node: Pytree) -> tuple[list[Any], Any]:
+    children, structure = _flatten(node)
+    keys = map(jax.tree_util.GetAttrKey, structure[0])
+    return list(zip(keys, children, strict=True)), structure
+
+
+def _unflatten(cls: type, structure: Any, children: Any) -> Any:
+    return build(cls, **dict(zip(structure[0], children, strict=True)), **dict(structure[1]))

@@ -1,0 +1,103 @@
+"""What a projection or a solver reports."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How a computation ended for one item. `Status(int(code)).message` says what to try."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    NON_FINITE = 4
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The result meets the tolerance.",
+    Status.MAX_ITERATIONS: (
+        "The iteration stopped before it met the tolerance. Raise max_iterations, loosen tol, "
+        "or compute in float64."
+    ),
+    Status.INFEASIBLE: (
+        "The set is empty, so the result is NaN. Look for constraints that contradict each "
+        "other; eigenvalues are taken in descending order."
+    ),
+    Status.UNBOUNDED: (
+        "The objective falls without limit over the set, so the result is NaN. Add a bound in "
+        "that direction."
+    ),
+    Status.NON_FINITE: (
+        "The input held NaN or infinity, or a traced parameter made no set, so the result is "
+        "NaN. Check the input, and build the set outside jit to have its parameters checked."
+    ),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """A result with its diagnostics. Each field has one entry for each batch item.
+
+    Attributes:
+        x: The point found.
+        objective: The value minimised; for a projection, the distance.
+        residual: The measure that the iteration stops on, and 0 for a closed form.
+        iterations: The steps taken, and 0 for a closed form.
+        status: A `Status` code.
+        history: A record of the steps if one was asked for, otherwise None.
+    """
+
+    x: Any
+    objective: Array
+    residual: Array
+    iterations: Array
+    status: Array
+    history: Any = None
+
+    @property
+    def converged(self) -> Array:
+        """Whether each item's status is `CONVERGED`."""
+        return self.status == int(Status.CONVERGED)
+
+
+class Report(NamedTuple):
+    """The diagnostics of one item, on their way to a `Solution`."""
+
+    residual: Array
+    iterations: Array
+    status: Array
+
+    @classmethod
+    def exact(cls, like: Array) -> "Report":
+        """The report of a closed form."""
+        return cls(jnp.zeros((), like.real.dtype), jnp.int32(0), jnp.int32(Status.CONVERGED))
+
+    def flag(self, condition: Array, status: Status) -> "Report":
+        """The same report, with `status` where `condition` holds."""
+        return self._replace(status=jnp.where(condition, jnp.int32(status), self.status))
+
+    @property
+    def failed(self) -> Array:
+        """Whether there is no point to return."""
+        return self.status > int(Status.MAX_ITERATIONS)
+
+    def solution(self, x: Any, objective: Array, history: Any = None) -> Solution:
+        """The `Solution`, with NaN wherever there is no point to return."""
+        x, objective, residual = self.blank((x, objective, self.residual))
+        return Solution(x, objective, residual, self.iterations, self.status, history)
+
+    def blank(self, tree: Any) -> Any:
+        """`tree`, or NaN in its place if there is no point to return."""
+        return jax.tree.map(lambda leaf: jnp.where(self.failed, jnp.nan, leaf), tree)

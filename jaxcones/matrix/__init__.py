@@ -1,0 +1,1 @@
+"""The spectral lifts, and the sets of matrices built on them."""

@@ -1,0 +1,104 @@
+"""Reductions and products on one item, in the forms that XLA runs well."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcones.numerics.staging import SHORT, stored
+
+
+def _reduce(x: Array, pair: Callable[..., Array], whole: Callable[..., Array]) -> Array:
+    # Written out, a short reduction fuses with its neighbours and vectorises across the batch.
+    if 0 < x.size <= SHORT:
+        return functools.reduce(pair, [x[index] for index in np.ndindex(x.shape)])
+    return whole(x)
+
+
+def total(x: Array) -> Array:
+    """The sum of all entries."""
+    return _reduce(x, operator.add, jnp.sum)
+
+
+def largest(x: Array) -> Array:
+    """The largest entry. It may overlook a NaN."""
+    return _reduce(x, jnp.maximum, jnp.max)
+
+
+def every(x: Array) -> Array:
+    """Whether all entries are true."""
+    return _reduce(x, operator.and_, jnp.all)
+
+
+def sum_rows(x: Array) -> Array:
+    """The sum over the first axis."""
+    return functools.reduce(operator.add, list(x)) if 0 < len(x) <= SHORT else x.sum(0)
+
+
+def diagonal_of(x: Array) -> Array:
+    """The diagonal, without the gather of `jnp.diagonal` or the scatter of its transpose."""
+    return sum_rows(jnp.where(jnp.eye(len(x), dtype=bool), x, 0))
+
+
+def assemble(entries: Sequence[Array]) -> Array:
+    """`jnp.stack` for a few entries, as selects: they leave a CPU's last loop without branches."""
+    shape = (len(entries), *entries[0].shape)
+    index = lax.broadcasted_iota(jnp.int32, shape, 0)
+    result = jnp.broadcast_to(entries[0], shape)
+    for i, entry in enumerate(entries[1:], 1):
+        result = jnp.where(index == i, jnp.broadcast_to(entry, shape), result)
+    return result
+
+
+def inner(x: Array, y: Array) -> Array:
+    """The real inner product of two arrays of one shape."""
+    return total((x.conj() * y).real)
+
+
+def squared_modulus(x: Array) -> Array:
+    """|x|² entry by entry, without a square root."""
+    return (x.conj() * x).real
+
+
+def times(x: Array, factor: Array | float) -> Array:
+    """A real or complex array times a real factor, legal under strict dtype promotion."""
+    if jnp.iscomplexobj(x):
+        return lax.complex(x.real * factor, x.imag * factor)
+    return x * factor
+
+
+def divide(numerator: Array | float, denominator: Array) -> Array:
+    """The quotient, with 1 standing in for a zero denominator so that no NaN arises."""
+    return numerator / jnp.where(denominator == 0, 1, denominator)
+
+
+def square_root(x: Array) -> Array:
+    """√max(x, 0), with derivative 0 instead of infinity at 0."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A matrix product in full precision: accelerators round float32 products by default."""
+    if a.ndim == b.ndim == 2 and 0 < min(a.size, b.size) <= max(a.size, b.size) <= SHORT:
+        # A library call for each tiny product costs more than the product.
+        terms = [a[:, k, None] * b[None, k, :] for k in range(a.shape[1])]
+        return stored(functools.reduce(operator.add, terms))
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def adjoint(x: Array) -> Array:
+    """The conjugate transpose."""
+    return x.conj().T
+
+
+def hermitian_part(x: Array) -> Array:
+    """(X + Xᴴ)/2, halved first so that the sum cannot overflow."""
+    return 0.5 * x + 0.5 * adjoint(x)
+
+
+def epsilon(x: Array) -> float:
+    """The machine epsilon of an array's dtype."""
+    return float(jnp.finfo(x.dtype).eps)

@@ -1,0 +1,36 @@
+"""Loops that work under `vmap` and `shard_map` alike."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+State = TypeVar("State")
+
+
+def repeat(count: int, step: Callable[[State], State], state: State) -> State:
+    """Applies `step` a fixed number of times.
+
+    A counter is the only predicate, so a GPU never waits for the host and a sharded batch
+    never communicates. The loop also makes XLA store `state`, where it would otherwise
+    recompute a long chain of operations once for each of its users.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0] < count,
+        lambda carry: (carry[0] + 1, step(carry[1])),
+        (jnp.int32(0), state),
+    )[1]
+
+
+def varying_like(state: State, *data: Array) -> State:
+    """`state` unchanged, but batched and sharded as if it depended on `data`.
+
+    A loop's first state must vary like its later ones in `shard_map`, and a constant output of
+    a `custom_jvp` function like its tangent in `vmap`.
+    """
+    flag = jnp.array(True)
+    for x in data:
+        flag = flag & (x.ravel()[:1] != 0).all()
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), state)

@@ -1,0 +1,1 @@
+"""Sets of vectors, one family a file."""

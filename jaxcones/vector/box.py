@@ -1,0 +1,81 @@
+"""Sets that bound each entry by itself."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcones.core.batching import Shape
+from jaxcones.core.cones import SelfDualCone
+from jaxcones.core.pytree import parameter
+from jaxcones.core.sets import Requirements, Set
+
+
+class Box(Set):
+    """{x: lower ≤ x ≤ upper}. The bounds broadcast against x, and may be infinite.
+
+    >>> print(jc.Box(0, [1, 2, jnp.inf]).project([-1, 3, 5]))
+    [0. 2. 5.]
+    """
+
+    lower: Any = parameter(1)
+    upper: Any = parameter(1)
+    _separable: ClassVar[bool] = True
+
+    def _check_fields(self) -> None:
+        self._check_agree("lower", "upper")
+
+    def _check_shape(self, shape: Shape) -> None:
+        self._check_broadcasts(shape[0], "lower", "upper")
+
+    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
+        return bounds_requirements(xp, self.lower, self.upper)
+
+    def _project(self, x: Array) -> Array:
+        return clip(x, self.lower, self.upper)
+
+
+class NonnegativeCone(SelfDualCone):
+    """{x: x ≥ 0}.
+
+    >>> print(jc.NonnegativeCone().project([-1, 3]))
+    [0. 3.]
+    """
+
+    _separable: ClassVar[bool] = True
+
+    def _project(self, x: Array) -> Array:
+        return jnp.where(x < 0, 0, x)
+
+
+def bounds_requirements(xp: Any, lower: Array, upper: Array) -> Requirements:
+    """What makes a pair of bounds a nonempty box."""
+    if lower.ndim and upper.ndim:
+        lower, upper = xp.broadcast_arrays(lower, upper)
+    yield lower <= upper, "lower ≤ upper"
+    yield lower < xp.inf, "lower < inf"
+    yield upper > -xp.inf, "upper > -inf"
+
+
+def descending_bounds(xp: Any, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The tightest bounds that describe the same descending vectors.
+
+    They descend too, so clipping to them keeps a descending vector in order.
+    """
+    if lower.ndim:
+        lower = xp.flip(_running(xp, "max", xp.flip(lower, -1)), -1)
+    return lower, _running(xp, "min", upper) if upper.ndim else upper
+
+
+def _running(xp: Any, extreme: str, x: Array) -> Array:
+    if xp is not jnp:
+        return getattr(xp, f"{extreme}imum").accumulate(x, axis=-1)
+    # Through an index, a bound that ties with its neighbour keeps its own derivative.
+    record = getattr(jax.lax, f"cum{extreme}")(jax.lax.stop_gradient(x))
+    return x[jax.lax.cummax(jnp.where(x == record, jnp.arange(len(x)), 0))]
+
+
+def clip(x: Array, lower: Array, upper: Array) -> Array:
+    """`jnp.clip`, whose derivative at a bound is 1 by the point, not ½, unless the bounds meet."""
+    return jnp.where(x > upper, upper, jnp.where((x < lower) | (lower == upper), lower, x))

@@ -1,0 +1,59 @@
+"""Point generators and error measures that many tests share."""
+
+import numpy as np
+
+
+def eps(dtype):
+    return float(np.finfo(dtype).eps)
+
+
+def extreme_scales(dtype):
+    """The ends of the promised range, and a scale between each end and 1."""
+    return (1e-30, 1e-12, 1e19, 1e30) if eps(dtype) > 1e-10 else (1e-290, 1e-160, 1e155, 1e290)
+
+
+def lopsided(rng, shape, decades=24):
+    """Points whose coordinates differ by up to `decades`, with the largest near 1."""
+    x = rng.choice([-1, 1], shape) * 10.0 ** rng.uniform(-decades, 0, shape)
+    return x / np.abs(x).max(-1, keepdims=True) * rng.uniform(0.5, 2, (*shape[:-1], 1))
+
+
+def norms(x, ndim=1):
+    """Norms over the last `ndim` axes that neither overflow nor underflow."""
+    x = np.abs(np.asarray(x)).astype(float)
+    axes = tuple(range(-ndim, 0))
+    size = x.max(axes, keepdims=True)
+    size = np.where(size > 0, size, 1)
+    return np.sqrt(((x / size) ** 2).sum(axes)) * size.squeeze(axes)
+
+
+def assert_accurate(actual, expected, x, units, ndim=1):
+    """Each item is within `units` · eps · ‖x‖ of what is expected."""
+    actual = np.asarray(actual)
+    error = norms(actual.astype(np.result_type(actual, float)) - expected, ndim)
+    size = norms(x, ndim)
+    ratio = np.atleast_1d(error / np.where(size > 0, size, 1) / eps(actual.dtype))
+    worst = np.argmax(np.where(np.isnan(ratio), np.inf, ratio))
+    item = np.reshape(x, (ratio.size, -1))[worst]
+    assert ratio.flat[worst] <= units, f"{ratio.flat[worst]:.3g} eps at {item.tolist()}"
+
+
+def hermitian(rng, shape, dtype=float):
+    x = rng.normal(size=shape)
+    if np.issubdtype(dtype, np.complexfloating):
+        x = x + 1j * rng.normal(size=shape)
+    return ((x + x.conj().swapaxes(-1, -2)) / 2).astype(dtype)
+
+
+def with_spectrum(rng, values, dtype=float):
+    """Hermitian matrices with the given eigenvalues and random eigenvectors."""
+    values = np.asarray(values, float)
+    shape = (*values.shape, values.shape[-1])
+    q = np.linalg.eigh(hermitian(rng, shape, np.result_type(dtype, float)))[1]
+    x = (q * values[..., None, :]) @ q.conj().swapaxes(-1, -2)
+    return ((x + x.conj().swapaxes(-1, -2)) / 2).astype(dtype)
+
+
+def difference(fun, x, move, step=1e-6):
+    """The central difference of `fun` at `x` along `move`."""
+    return (np.asarray(fun(x + step * move)) - np.asarray(fun(x - step * move))) / (2 * step)

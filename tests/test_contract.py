@@ -1,0 +1,203 @@
+"""Holds every public set to the promises in docs/promises.md.
+
+Compiling dominates the time, so the checks of one set share a batch shape and a few programs.
+"""
+
+import dataclasses
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcones as jc
+from tests.catalogue import CASES
+from tests.helpers import assert_accurate, eps, extreme_scales, norms
+
+BATCH = 6
+
+
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(c, id=c.name, marks=pytest.mark.xdist_group(c.name)) for c in CASES],
+)
+def case(request):
+    yield request.param
+    jax.clear_caches()
+
+
+def project(set, x):
+    return set.project(x)
+
+
+@jax.jit
+def pull(set, x, weights):
+    """The projection, and the gradient of ⟨weights, projection⟩ by the set and by x."""
+    point, vjp = jax.vjp(project, set, x)
+    return point, *vjp(weights)
+
+
+@jax.jit
+def push(set, x, d_set, dx):
+    return jax.jvp(project, (set, x), (d_set, dx))[1]
+
+
+@jax.jit
+def measure(set, x):
+    """The solution, membership, and the gradient of the distance."""
+    return set.project_with_info(x), set.contains(x), jax.grad(lambda x: set.distance(x).sum())(x)
+
+
+def parameter_move(rng, set):
+    """A direction for the parameters that leaves infinite bounds and masks where they are."""
+
+    def move(path, leaf):
+        movable = np.isfinite(leaf) & (not jax.tree_util.keystr(path).endswith("fixed[0]"))
+        return np.where(movable, rng.normal(size=np.shape(leaf)), 0.0)
+
+    return jax.tree_util.tree_map_with_path(move, set)
+
+
+def shifted(set, move, step):
+    return jax.tree.map(lambda leaf, d: np.asarray(leaf + step * d), set, move)
+
+
+def dot(a, b):
+    return sum(np.vdot(u, v) for u, v in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))
+
+
+def test_every_public_set_is_in_the_catalogue():
+    public = [getattr(jc, name) for name in jc.__all__]
+    sets = {c for c in public if isinstance(c, type) and issubclass(c, jc.Set)} - {jc.Set, jc.Cone}
+    assert not {c for c in sets if not any(isinstance(case.set, c) for case in CASES)}
+
+
+def test_solution_distance_and_membership_agree(case, rng):
+    ndim, x = len(case.shape), 2 * case.points(rng, BATCH)
+    solution, inside, gradient = measure(case.set, x)
+    assert solution.converged.all() and solution.history is None
+    assert {leaf.shape[:1] for leaf in jax.tree.leaves(solution)} == {(BATCH,)}
+    distance = norms(x - solution.x, ndim)
+    assert_allclose(solution.objective, distance, rtol=1e-12)
+    assert_array_equal(inside, distance < 1e-9)
+    unit = (x - solution.x) / np.where(inside, np.inf, distance).reshape(-1, *[1] * ndim)
+    assert_allclose(gradient, unit, atol=1e-11 * case.slack)
+
+    again, inside, gradient = measure(case.set, np.asarray(solution.x))
+    assert inside.all()
+    assert_accurate(again.x, solution.x, solution.x, 64 * case.slack, ndim)
+    assert_array_equal(gradient, 0)
+
+
+def test_first_derivatives_by_point_and_parameters(case, rng):
+    x, dx, weights = case.points(rng, 3, BATCH)
+    d_set, step = parameter_move(rng, case.set), 1e-6
+    ahead, behind = (
+        pull(shifted(case.set, d_set, h), x + h * dx, weights)[0] for h in (step, -step)
+    )
+    tangent = push(case.set, x, d_set, dx)
+    assert_allclose(tangent, (ahead - behind) / (2 * step), atol=2e-7 * case.slack, rtol=1e-7)
+    _, by_set, by_x = pull(case.set, x, weights)
+    assert_allclose(
+        dot((by_set, by_x), (d_set, dx)), np.vdot(weights, tangent), atol=1e-10 * case.slack
+    )
+
+
+def test_second_derivatives(case, rng):
+    x, dx, weights = case.points(rng, 3, BATCH)
+    d_set, step = parameter_move(rng, case.set), 1e-6
+
+    def gradient(set, x):
+        return pull(set, x, weights)
+
+    ahead, behind = (gradient(shifted(case.set, d_set, h), x + h * dx) for h in (step, -step))
+    second = jax.jit(lambda *a: jax.jvp(gradient, a[:2], a[2:])[1])(case.set, x, d_set, dx)
+    for exact, a, b in zip(*map(jax.tree.leaves, (second, ahead, behind)), strict=True):
+        assert_allclose(exact, (a - b) / (2 * step), atol=1e-6 * case.slack, rtol=1e-5)
+
+
+def test_derivatives_are_finite_at_kinks_and_ties(case, rng, dtype):
+    x = np.round(case.points(rng, BATCH)).astype(dtype)
+    x[0], x[1], x[2] = 0, 1, -1
+    x[3] = np.eye(*case.shape) if len(case.shape) == 2 else np.eye(case.shape[0])[0]
+    weights = case.points(rng, BATCH).astype(dtype)
+    x[4] = pull(case.set, weights, weights)[0][4]
+    results = pull(case.set, x, weights)
+    assert results[0].dtype == results[2].dtype == dtype
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
+    if case.convex:  # A generalised Jacobian of a convex projection has norm at most 1.
+        ndim = len(case.shape)
+        assert np.all(norms(results[2], ndim) <= norms(weights, ndim) * (1 + 1e-4 * case.slack))
+
+
+def test_scale_and_precision(case, rng, dtype):
+    x, weights = case.points(rng, 2, BATCH).astype(np.float32).astype(float)
+    point, _, gradient = map(jax.device_get, pull(case.set, x, weights))
+    ndim, size = len(case.shape), np.maximum(np.abs(x), np.abs(point))
+    for scale in (1, *(2.0 ** np.round(np.log2(s)) for s in extreme_scales(dtype))):
+        if (set := case.make(scale)) is None:
+            continue
+        # The cotangent is as extreme as the point, as that of a squared loss would be.
+        got, _, got_gradient = pull(set, (x * scale).astype(dtype), (weights * scale).astype(dtype))
+        assert_accurate(got, point * scale, size * scale, 32 * case.slack, ndim)
+        assert_allclose(
+            np.asarray(got_gradient, float) / scale, gradient, atol=2000 * case.slack * eps(dtype)
+        )
+
+
+def test_a_bad_item_spoils_nothing_else(case, rng):
+    x, weights = case.points(rng, 2, BATCH)
+    weights[:2] = 0
+    expected = pull(case.set, x, weights)
+    x[0].flat[0], x[1].flat[-1], weights[:2] = np.nan, np.inf, np.nan
+    point, by_set, by_x = pull(case.set, x, weights)
+    assert np.isnan(point[:2]).all()
+    assert_array_equal(point[2:], expected[0][2:])
+    assert_array_equal(by_x[2:], expected[2][2:])
+    for got, clean in zip(jax.tree.leaves(by_set), jax.tree.leaves(expected[1]), strict=True):
+        assert_allclose(got, clean, atol=1e-12)
+    solution, inside, _ = measure(case.set, x)
+    assert list(solution.status) == [jc.Status.NON_FINITE] * 2 + [jc.Status.CONVERGED] * 4
+    assert np.isnan(solution.objective[:2]).all() and not inside[:2].any()
+
+
+def test_vmap_over_parameters_inside_scan_with_one_invalid_set(case, rng):
+    if not jax.tree.leaves(case.set):
+        sets = None
+    else:
+        sets = jax.tree.map(lambda leaf: np.stack([leaf, leaf + np.nan, leaf]), case.set)
+    x = case.points(rng, BATCH)
+
+    def step(_, points):
+        if sets is None:
+            return None, jax.vmap(case.set.project)(points)
+        return None, jax.vmap(project)(sets, points)
+
+    got = np.array(jax.lax.scan(step, None, x.reshape(2, 3, *case.shape))[1])
+    expected = np.array(pull(case.set, x, x)[0]).reshape(got.shape)
+    if sets is not None:
+        expected[:, 1] = np.nan
+    assert_allclose(got, expected, atol=1e-13 * case.slack)
+
+
+def test_shapes_and_dtypes(case):
+    for dtype, batch in (jnp.bfloat16, (2, 1)), (jnp.float16, ()), (jnp.int32, (3,)):
+        x = jax.ShapeDtypeStruct((*batch, *case.shape), dtype)
+        solution = jax.eval_shape(case.set.project_with_info, x)
+        assert (solution.x.shape, solution.objective.shape) == (x.shape, batch)
+        assert (
+            solution.x.dtype == solution.objective.dtype == (float if dtype == jnp.int32 else dtype)
+        )
+    assert case.set.project(np.zeros((0, *case.shape))).shape == (0, *case.shape)
+    with pytest.raises(ValueError, match=r"got shape \(\)"):
+        case.set.project(1.0)
+
+
+def test_a_set_is_a_frozen_pytree(case):
+    leaves, structure = jax.tree.flatten(case.set)
+    assert jax.tree.unflatten(structure, leaves) == case.set == pickle.loads(pickle.dumps(case.set))
+    assert type(jax.tree.map(lambda _: "a placeholder", case.set)) is type(case.set)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        case.set.anything = 1
