@@ -1,28 +1,101 @@
 """Batched, differentiable projections onto cones and spectral sets, in pure JAX."""
 
+from jaxcones.conic.packing import pack_symmetric, unpack_symmetric
+from jaxcones.conic.product import Product
+from jaxcones.conic.spectral import LogDetCone, NuclearNormCone, SumLargestEigenvaluesCone
+from jaxcones.core.axes import Along
 from jaxcones.core.cones import Cone
 from jaxcones.core.sets import Set
 from jaxcones.core.solution import Solution, Status
-from jaxcones.matrix.eigenvalues import EigenvalueBox, PSDCone
-from jaxcones.vector.box import Box, NonnegativeCone
+from jaxcones.core.trees import project
+from jaxcones.matrix.correlation import CorrelationMatrices
+from jaxcones.matrix.eigenvalues import (
+    ConditionNumberCone,
+    EigenvalueBox,
+    Eigenvalues,
+    Fantope,
+    LowRankPSD,
+    PSDCone,
+    Spectraplex,
+)
+from jaxcones.matrix.polyhedron import EigenvaluePolyhedron
+from jaxcones.matrix.singular_values import (
+    LowRank,
+    NuclearBall,
+    SingularValues,
+    SpectralNormBall,
+    Stiefel,
+)
+from jaxcones.solvers.conditional_gradient import frank_wolfe
+from jaxcones.solvers.gradient_projection import projected_gradient
+from jaxcones.solvers.max_norm import max_norm_distance, project_max_norm
+from jaxcones.training import constrain
+from jaxcones.vector.affine import Affine, Halfspace, Hyperplane
+from jaxcones.vector.balls import L1Ball, L1Sphere, L2Ball, L2Sphere, LinfBall
+from jaxcones.vector.box import Box, NonnegativeCone, ZeroCone
 from jaxcones.vector.capped import CappedRotatedCone
+from jaxcones.vector.epigraphs import BoxCone, L1NormCone
 from jaxcones.vector.exponential import ExpCone, RelativeEntropyCone
+from jaxcones.vector.polyhedron import Polyhedron
+from jaxcones.vector.power import PowerCone
 from jaxcones.vector.second_order import RotatedCone, SecondOrderCone
+from jaxcones.vector.simplex import CappedSimplex, Simplex, SparseSimplex
 from jaxcones.vector.transformed import Transformed
 
 __all__ = [
+    "Affine",
+    "Along",
     "Box",
+    "BoxCone",
     "CappedRotatedCone",
+    "CappedSimplex",
+    "ConditionNumberCone",
     "Cone",
+    "CorrelationMatrices",
     "EigenvalueBox",
+    "EigenvaluePolyhedron",
+    "Eigenvalues",
     "ExpCone",
+    "Fantope",
+    "Halfspace",
+    "Hyperplane",
+    "L1Ball",
+    "L1NormCone",
+    "L1Sphere",
+    "L2Ball",
+    "L2Sphere",
+    "LinfBall",
+    "LogDetCone",
+    "LowRank",
+    "LowRankPSD",
     "NonnegativeCone",
+    "NuclearBall",
+    "NuclearNormCone",
     "PSDCone",
+    "Polyhedron",
+    "PowerCone",
+    "Product",
     "RelativeEntropyCone",
     "RotatedCone",
     "SecondOrderCone",
     "Set",
+    "Simplex",
+    "SingularValues",
     "Solution",
+    "SparseSimplex",
+    "SpectralNormBall",
+    "Spectraplex",
     "Status",
+    "Stiefel",
+    "SumLargestEigenvaluesCone",
     "Transformed",
+    "ZeroCone",
+    "constrain",
+    "frank_wolfe",
+    "max_norm_distance",
+    "pack_symmetric",
+    "project",
+    "project_max_norm",
+    "projected_gradient",
+    "unpack_symmetric",
 ]

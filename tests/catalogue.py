@@ -33,6 +33,8 @@ class Case:
 
 ROTATION = ortho_group.rvs(3, random_state=0)
 INF = np.inf
+ROWS = np.array([[1, 0.4, -0.7], [-0.3, 1.1, 0.5], [0.6, -0.8, 0.2], [-1, -0.2, -0.4]])
+BOUNDS = np.array([0.9, 0.3, 0.5, 0.7])
 
 CASES = [
     Case("exp", lambda s: jc.ExpCone(), (3,)),
@@ -50,5 +52,62 @@ CASES = [
         lambda s: jc.EigenvalueBox(np.array([0.4, -0.2]) * s, 0.9 * s),
         (2, 2),
         convex=False,
+    ),
+    Case("zero", lambda s: jc.ZeroCone(), (2,)),
+    Case("power", lambda s: jc.PowerCone(0.3), (3,), slack=2),
+    Case("power-dual", lambda s: jc.PowerCone(0.8).dual, (3,), slack=2),
+    Case("box-cone", lambda s: jc.BoxCone([-INF, 0.2, -1], [0.5, 2, INF]), (4,)),
+    Case("l1-cone", lambda s: jc.L1NormCone(), (4,)),
+    Case("simplex", lambda s: jc.Simplex(1.7 * s), (5,)),
+    Case("capped-simplex", lambda s: jc.CappedSimplex(1.7 * s, 0.6 * s), (5,)),
+    Case("sparse-simplex", lambda s: jc.SparseSimplex(2, 1.7 * s), (4,), convex=False),
+    Case("l1-ball", lambda s: jc.L1Ball(2.2 * s), (4,)),
+    Case("l2-ball", lambda s: jc.L2Ball(1.6 * s), (3,)),
+    Case("linf-ball", lambda s: jc.LinfBall(0.7 * s), (3,)),
+    Case("l1-sphere", lambda s: jc.L1Sphere(2.2 * s), (3,), convex=False),
+    Case("l2-sphere", lambda s: jc.L2Sphere(1.6 * s), (3,), convex=False),
+    Case("hyperplane", lambda s: jc.Hyperplane(ROWS[0], 0.3 * s), (3,)),
+    Case("halfspace", lambda s: jc.Halfspace(ROWS[0], 0.3 * s), (3,)),
+    Case("affine", lambda s: jc.Affine(ROWS[:2], BOUNDS[:2] * s), (3,)),
+    Case(
+        "polyhedron",
+        lambda s: jc.Polyhedron(ROWS[1:], BOUNDS[1:] * s, ROWS[:1], [0.1 * s]),
+        (3,),
+        slack=4,
+    ),
+    Case("psd-matmul", lambda s: jc.PSDCone(method="matmul"), (3, 3), slack=100),
+    Case(
+        "eigenvalue-polyhedron",
+        lambda s: jc.EigenvaluePolyhedron(ROWS[:2], BOUNDS[:2] * s, min_gap=0.1 * s),
+        (3, 3),
+        convex=False,
+        slack=4,
+    ),
+    Case("condition-number", lambda s: jc.ConditionNumberCone(3), (5, 5)),
+    Case("spectraplex", lambda s: jc.Spectraplex(1.3 * s), (2, 2)),
+    Case("fantope", lambda s: jc.Fantope(2) if s == 1 else None, (5, 5)),
+    Case("low-rank-psd", lambda s: jc.LowRankPSD(1), (2, 2), convex=False),
+    Case("eigenvalues", lambda s: jc.Eigenvalues(jc.L2Ball(1.2 * s)), (2, 2)),
+    Case(
+        "correlation", lambda s: jc.CorrelationMatrices(0.05) if s == 1 else None, (4, 4), slack=8
+    ),
+    Case(
+        "correlation-fixed",
+        lambda s: jc.CorrelationMatrices(0.05, (np.eye(3, k=2), 0.3)) if s == 1 else None,
+        (3, 3),
+        slack=8,
+    ),
+    Case("nuclear-ball", lambda s: jc.NuclearBall(2.1 * s), (4, 3)),
+    Case("spectral-ball", lambda s: jc.SpectralNormBall(1.2 * s), (2, 2)),
+    Case("low-rank", lambda s: jc.LowRank(1), (2, 3), convex=False, slack=4),
+    Case("stiefel", lambda s: jc.Stiefel() if s == 1 else None, (3, 2), convex=False, slack=4),
+    Case("singular-values", lambda s: jc.SingularValues(jc.L2Ball(2.1 * s)), (2, 3)),
+    Case("nuclear-cone", lambda s: jc.NuclearNormCone(3, 2), (7,)),
+    Case("log-det", lambda s: jc.LogDetCone(2), (5,), slack=2),
+    Case("sum-largest", lambda s: jc.SumLargestEigenvaluesCone(5, 2), (16,)),
+    Case(
+        "product",
+        lambda s: jc.Product([(jc.L2Ball(s), 2), (jc.Box(0, s), 1), (jc.L2Ball(0.5 * s), 2)]),
+        (5,),
     ),
 ]

@@ -1,5 +1,8 @@
 """Point generators and error measures that many tests share."""
 
+import warnings
+
+import jax
 import numpy as np
 
 
@@ -57,3 +60,35 @@ def with_spectrum(rng, values, dtype=float):
 def difference(fun, x, move, step=1e-6):
     """The central difference of `fun` at `x` along `move`."""
     return (np.asarray(fun(x + step * move)) - np.asarray(fun(x - step * move))) / (2 * step)
+
+
+def assert_derivative(fun, x, move, atol=1e-7, step=1e-6):
+    """Forward mode matches a central difference, and reverse mode matches forward mode."""
+    fun = jax.jit(fun)
+    tangent = jax.jvp(fun, (x,), (move,))[1]
+    np.testing.assert_allclose(tangent, difference(fun, x, move, step), atol=atol)
+    (pulled,) = jax.vjp(fun, x)[1](tangent.conj())
+    np.testing.assert_allclose(
+        np.sum(np.asarray(pulled) * move).real, np.vdot(tangent, tangent).real, atol=atol
+    )
+
+
+def solve(objective, constraints):
+    """The least value of a CVXPY objective, by Clarabel at its tightest useful tolerances."""
+    import cvxpy as cp
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It calls 1e-9 inaccurate when asked for 1e-11.
+        return cp.Problem(cp.Minimize(objective), constraints).solve(
+            cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11
+        )
+
+
+def assert_nearest(point, x, constraints, atol=1e-8):
+    """`point` is as near `x` as CVXPY's answer under `constraints(variable)`, and near that."""
+    import cvxpy as cp
+
+    variable = cp.Variable(x.shape)
+    least = solve(cp.norm(cp.vec(variable - x, order="C")), constraints(variable))
+    np.testing.assert_allclose(np.linalg.norm(point - x), least, atol=atol)
+    np.testing.assert_allclose(point, variable.value, atol=2e-4)

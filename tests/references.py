@@ -108,3 +108,27 @@ def lifted(fun, x, *moves):
         result = differentiate(mp.matrix(np.asarray(x).tolist()), moves)
         result = np.array(result.tolist(), dtype=complex)
         return result if np.iscomplexobj(x) else result.real
+
+
+def power(v, alpha):
+    """Bisects on the logarithm of the ratio in which |z| splits between the cone and its polar."""
+    (x, y, z), alpha = v, mp.mpf(alpha)
+    if z == 0:
+        return [max(x, 0), max(y, 0), 0]
+
+    def point(log_ratio):
+        r, mu = abs(z) / (1 + mp.exp(-log_ratio)), abs(z) / (1 + mp.exp(log_ratio))
+        return [_raised(x, alpha * r * mu), _raised(y, (1 - alpha) * r * mu), r]
+
+    def deficit(log_ratio):
+        a, b, r = point(log_ratio)
+        return mp.log(r) - alpha * mp.log(a) - (1 - alpha) * mp.log(b)
+
+    a, b, r = point(bisect(deficit, mp.mpf(-400), mp.mpf(400), 130))
+    return [a, b, mp.sign(z) * r]
+
+
+def _raised(x, product):
+    """The positive root of a·(a − x) = product."""
+    root = mp.sqrt(x * x + 4 * product)
+    return (x + root) / 2 if x > 0 else 2 * product / (root - x)

@@ -150,7 +150,7 @@ def test_scale_and_precision(case, rng, dtype):
 def test_a_bad_item_spoils_nothing_else(case, rng):
     x, weights = case.points(rng, 2, BATCH)
     weights[:2] = 0
-    expected = pull(case.set, x, weights)
+    expected = jax.block_until_ready(pull(case.set, x, weights))
     x[0].flat[0], x[1].flat[-1], weights[:2] = np.nan, np.inf, np.nan
     point, by_set, by_x = pull(case.set, x, weights)
     assert np.isnan(point[:2]).all()

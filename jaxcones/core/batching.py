@@ -13,31 +13,35 @@ from jaxcones.core.pytree import Pytree, attributes, field_metadata
 Shape = tuple[int, ...]
 
 
-def parameter_batches(
+def parameter_axes(
     tree: Any, name: str = "", ndim: int | None = None
-) -> list[tuple[str, Shape]]:
-    """The name and the batch shape of each leaf. An undeclared field has no batch axes."""
-    if isinstance(tree, Pytree):
-        metadata = field_metadata(type(tree))
-        return [
-            entry
-            for field, value in attributes(tree).items()
-            if not metadata.get(field, {}).get("static")
-            for entry in parameter_batches(value, field, metadata.get(field, {}).get("ndim"))
-        ]
+) -> list[tuple[str, Shape, int]]:
+    """The name, the batch shape and the number of axes for one item, of each leaf.
+
+    An undeclared field has no batch axes. In a stacked field, the last one belongs to the item.
+    """
     found = []
+    if isinstance(tree, Pytree):
+        for field, value in attributes(tree).items():
+            metadata = field_metadata(type(tree)).get(field, {})
+            inner = (
+                [] if metadata.get("static") else parameter_axes(value, field, metadata.get("ndim"))
+            )
+            stacked = metadata.get("stacked")
+            found += [(n, batch[:-1], own + 1) for n, batch, own in inner] if stacked else inner
+        return found
     for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Pytree)):
         if isinstance(leaf, Pytree):
-            found += parameter_batches(leaf)
+            found += parameter_axes(leaf)
         else:
-            shape = np.shape(leaf)
-            found.append((name, () if ndim is None else shape[: max(len(shape) - ndim, 0)]))
+            own = np.ndim(leaf) if ndim is None else ndim
+            found.append((name, np.shape(leaf)[: max(np.ndim(leaf) - own, 0)], own))
     return found
 
 
 def batch_shape(owner: Any, batch: Shape = ()) -> Shape:
     """`batch` broadcast against the batch shapes of the parameters of `owner`."""
-    for name, shape in parameter_batches(owner):
+    for name, shape, _ in parameter_axes(owner):
         try:
             batch = np.broadcast_shapes(batch, shape)
         except ValueError:
@@ -58,7 +62,7 @@ def map_items(fun: Callable[[Any, Array], Any], owner: Any, x: Array, item_ndim:
     batch = batch_shape(owner, x.shape[:split])
     leaves, structure = jax.tree.flatten(owner)
     arrays, mapped_axes = [], []
-    for leaf, (_, shape) in zip(leaves, parameter_batches(owner), strict=True):
+    for leaf, (_, shape, _) in zip(leaves, parameter_axes(owner), strict=True):
         shared = tuple(axis for axis, size in enumerate(shape) if size == 1)
         arrays.append(jnp.squeeze(leaf, shared))
         mapped_axes.append([False] * (len(batch) - len(shape)) + [size != 1 for size in shape])

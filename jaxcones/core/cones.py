@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
+from jax import Array, lax
 
 from jaxcones.core.batching import Shape
 from jaxcones.core.sets import Set
@@ -35,13 +35,14 @@ class Cone(Set):
         return PolarCone(self)
 
     def _solve_polar(self, x: Array) -> tuple[Array, Report]:
-        """The projection onto the polar.
+        """The projection onto the polar, by Moreau's decomposition.
 
-        Moreau's decomposition serves any cone, but cancels near K. A cone overrides it with
-        a direct formula, so that a small result is still accurate relative to its own norm.
+        The difference cancels near K, and a second projection takes the noise back into the
+        polar. A cone with a direct formula overrides this.
         """
         point, report = self._solve(x)
-        return x - point, report
+        noise, _ = lax.stop_gradient(self)._solve(lax.stop_gradient(x - point))
+        return x - point - noise, report
 
     @staticmethod
     def _adapt(project: Callable[..., Array]) -> Callable[..., Array]:
@@ -73,6 +74,18 @@ class _DerivedCone(Cone):
     @property
     def _accepts_complex(self) -> bool:  # type: ignore[override]
         return self.cone._accepts_complex
+
+    @property
+    def _positional(self) -> bool:  # type: ignore[override]
+        return self.cone._positional
+
+    @property
+    def _hermitian(self) -> bool:  # type: ignore[override]
+        return self.cone._hermitian
+
+    @property
+    def _length(self) -> int | None:
+        return self.cone._length
 
     def _parts(self, shape: Shape | None) -> list[tuple[Set, Any]]:
         return [(self.cone, shape)]

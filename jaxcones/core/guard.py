@@ -26,13 +26,15 @@ def is_valid(owner: Any, shape: Shape | None) -> Array:
     return valid
 
 
-def guarded(kernel: Kernel, owner: Any, item: Array) -> tuple[Any, Report]:
+def guarded(kernel: Kernel, owner: Any, item: Array, *, masks: bool = True) -> tuple[Any, Report]:
     """Runs `kernel` on harmless numbers in place of bad ones, and flags the result.
 
     NaN enters only afterwards, through `Report.blank`, whose derivative is 0. Otherwise it would
-    reach the gradient of a parameter that the batch shares.
+    reach the gradient of a parameter that the batch shares. `masks` lets through the infinite
+    entries that the set admits.
     """
-    valid, admitted = is_valid(owner, item.shape), owner._admits(item)
+    valid = is_valid(owner, item.shape)
+    admitted = owner._admits(item) if masks else jnp.isfinite(item)
     owner = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.ones_like(leaf)), owner)
     result, report = kernel(owner, jnp.where(admitted, item, 0))
     return result, report.flag(stored(~(valid & every(admitted))), Status.NON_FINITE)

@@ -50,6 +50,21 @@ def as_count(value: Any, what: str, least: int = 1) -> int:
     return int(value)
 
 
+def check_stopping(owner: str, tol: Any, max_iterations: Any) -> tuple[float | None, int | None]:
+    """The options of an iteration as plain numbers. None stands for the default."""
+    if tol is not None and (is_traced(tol) or np.ndim(tol) or not tol >= 0):
+        raise ValueError(f"{owner}: tol must be a Python number of at least 0, but got {tol!r}")
+    if max_iterations is not None:
+        max_iterations = as_count(max_iterations, f"{owner}: max_iterations", least=0)
+    return None if tol is None else float(tol), max_iterations
+
+
+def check_positive(what: str, value: Any) -> None:
+    """Raises `ValueError` unless an option is None, traced, or one finite positive number."""
+    if value is not None and not is_traced(value) and (np.ndim(value) or not 0 < value < np.inf):
+        raise ValueError(f"{what} must be one finite number above 0, but got {value!r}")
+
+
 def result_dtype(x: Array) -> np.dtype:
     """The dtype of a result: the input's own, or the default float for integers."""
     return x.dtype if jnp.issubdtype(x.dtype, jnp.inexact) else jnp.result_type(float)

@@ -10,9 +10,16 @@ import jax
 import numpy as np
 
 
-def parameter(ndim: int, *, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
-    """A real array field with `ndim` axes for each item. Any axes before those are batch axes."""
-    return dataclasses.field(default=default, kw_only=kw_only, metadata={"ndim": ndim})
+def parameter(
+    ndim: int, *, default: Any = dataclasses.MISSING, kw_only: bool = False, pair: bool = False
+) -> Any:
+    """A real array field, or a pair of them, with `ndim` axes for each item.
+
+    Any axes before those are batch axes.
+    """
+    return dataclasses.field(
+        default=default, kw_only=kw_only, metadata={"ndim": ndim, "pair": pair}
+    )
 
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
@@ -68,7 +75,8 @@ class Pytree(metaclass=_FrozenMeta):
         return f"{type(self).__name__}({', '.join(fields)})"
 
     def __eq__(self, other: object) -> bool:
-        if jax.tree.structure(self) != jax.tree.structure(other):
+        structure: Any = jax.tree.structure(self)
+        if structure != jax.tree.structure(other):
             return False
         pairs = zip(jax.tree.leaves(self), jax.tree.leaves(other), strict=True)
         return all(a is b or not is_traced((a, b)) and np.array_equal(a, b) for a, b in pairs)
@@ -111,6 +119,8 @@ def build(cls: Any, /, **fields: Any) -> Any:
 
 def describe(value: Any) -> str:
     """A short text for a field: small arrays in full, others by shape."""
+    if isinstance(value, tuple) and len(value) == 2:
+        return f"({describe(value[0])}, {describe(value[1])})"
     if not isinstance(value, np.ndarray | jax.Array):
         return repr(value)
     if is_traced(value) or value.size > 8:

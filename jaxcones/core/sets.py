@@ -86,6 +86,10 @@ class Set(Pytree):
     _accepts_complex: ClassVar[bool] = False
     # Whether each entry of the projection depends on the same entry of the point alone.
     _separable: ClassVar[bool] = False
+    # Whether the set is known to change when the entries are permuted.
+    _positional: ClassVar[bool] = False
+    # Whether every member is a Hermitian matrix.
+    _hermitian: ClassVar[bool] = False
 
     def _project(self, x: Array) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must define project(self, x)")
@@ -106,12 +110,28 @@ class Set(Pytree):
         """
         return iter(())
 
+    @property
+    def _length(self) -> int | None:
+        """The length of a vector, if the set fixes it."""
+        return None
+
     def _check_shape(self, shape: Shape) -> None:
         """Raises `ValueError` unless items of this shape fit the set."""
+        if self._length is not None and shape != (self._length,):
+            raise self._wrong_shape(shape, f"{self._length} entries")
 
     def _parts(self, shape: Shape | None) -> list[tuple["Set", Shape | None]]:
         """The sets that this one is built on, each with the shape of its items."""
         return []
+
+    def _nonconvexity(self, shape: Shape) -> str | None:
+        """Why the set is not convex, or None if it is convex or may be."""
+        parts: Any = self._parts(shape)
+        return next(filter(None, (part._nonconvexity(own) for part, own in parts)), None)
+
+    def _as_shifted_psd(self, x: Array) -> tuple[Array, Array] | None:
+        """A matrix A and whether the set is A + `PSDCone`, or None if it cannot be."""
+        return None
 
     def _admits(self, x: Array) -> Array:
         """Which entries of an item are legal input."""
@@ -137,9 +157,17 @@ class Set(Pytree):
 
     def _constructed(self) -> None:
         for name, metadata in field_metadata(type(self)).items():
-            if "ndim" in metadata and getattr(self, name) is not None:
-                what = f"{type(self).__name__}: {name}"
-                vars(self)[name] = as_parameter(getattr(self, name), what)
+            value, what = getattr(self, name, None), f"{type(self).__name__}: {name}"
+            if "ndim" not in metadata or (
+                value is None and getattr(type(self), name).default is None
+            ):
+                continue
+            if not metadata["pair"]:
+                vars(self)[name] = as_parameter(value, what)
+            elif isinstance(value, tuple | list) and len(value) == 2:
+                vars(self)[name] = tuple(as_parameter(part, what) for part in value)
+            else:
+                raise ValueError(f"{what} must be a pair of arrays, but got {value!r:.60}")
         self._check_fields()
         batch_shape(self)
         self._check_parameters(None)
@@ -205,7 +233,8 @@ def _adopt_projection(cls: Any) -> None:
         point = jnp.asarray(written(self, x))
         if point.shape != x.shape:
             raise ValueError(
-                f"{cls.__name__}.project must keep an item's shape {x.shape}, but gave {point.shape}"
+                f"{cls.__name__}.project must keep an item's shape {x.shape}, "
+                f"but gave {point.shape}"
             )
         return point.astype(x.dtype)
 
@@ -225,18 +254,19 @@ def check_input(owner: Set, x: Array) -> None:
     if jnp.iscomplexobj(x) and not owner._accepts_complex:
         raise ValueError(f"{name} needs real input, but got dtype {x.dtype}")
     try:
-        _check_item(owner, x.shape[x.ndim - owner.item_ndim :])
+        check_item(owner, x.shape[x.ndim - owner.item_ndim :])
     except ValueError as error:
         raise ValueError(f"{error} (the input has shape {x.shape})") from None
 
 
-def _check_item(owner: Set, shape: Shape) -> None:
+def check_item(owner: Set, shape: Shape) -> None:
+    """Raises `ValueError` unless items of this shape fit the set and its parts."""
     owner._check_shape(shape)
     if 0 in shape:
         raise owner._wrong_shape(shape, "at least one entry")
     for part, part_shape in owner._parts(shape):
         assert part_shape is not None
-        _check_item(part, part_shape)
+        check_item(part, part_shape)
 
 
 def check_set(owner: str, value: Any) -> None:

@@ -84,6 +84,12 @@ class Report(NamedTuple):
         """The report of a closed form."""
         return cls(jnp.zeros((), like.real.dtype), jnp.int32(0), jnp.int32(Status.CONVERGED))
 
+    @classmethod
+    def ended(cls, residual: Array, iterations: Array, converged: Array) -> "Report":
+        """The report of an iteration."""
+        status = jnp.where(converged, jnp.int32(Status.CONVERGED), jnp.int32(Status.MAX_ITERATIONS))
+        return cls(residual, iterations, status)
+
     def flag(self, condition: Array, status: Status) -> "Report":
         """The same report, with `status` where `condition` holds."""
         return self._replace(status=jnp.where(condition, jnp.int32(status), self.status))

@@ -24,7 +24,7 @@ from jaxcones.numerics.arrays import (
 from jaxcones.numerics.derivatives import is_differentiated, known_value, zero_tangents
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.scaling import magnitude
-from jaxcones.numerics.staging import stored
+from jaxcones.numerics.staging import SHORT, stored
 from jaxcones.numerics.transposition import linear_map
 
 
@@ -44,7 +44,12 @@ def _into_basis(move: Array, vectors: Array) -> Array:
 
 def _rebuild(matrix: Array, values: Array, projected: Array, vectors: Array) -> Array:
     """The projected matrix. A member of the set comes back bit for bit."""
-    return jnp.where(stored(every(projected == values)), matrix, compose(projected, vectors))
+    if matrix.size <= SHORT:
+        return jnp.where(stored(every(projected == values)), matrix, compose(projected, vectors))
+    # A small repair is added to the matrix, which spares its entries the rounding of V.
+    small = 16 * magnitude(projected - values) <= magnitude(projected)
+    change = compose(jnp.where(small, projected - values, projected), vectors)
+    return jnp.where(small, matrix + change, change)
 
 
 @jax.custom_jvp

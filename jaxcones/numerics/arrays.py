@@ -33,6 +33,16 @@ def every(x: Array) -> Array:
     return _reduce(x, operator.and_, jnp.all)
 
 
+def first_true(mask: Array) -> Array:
+    """The index of the first true entry. A plain maximum vectorises, and `argmax` does not."""
+    return -largest(jnp.where(mask, -jnp.arange(len(mask), dtype=jnp.int32), 1 - len(mask)))
+
+
+def one_hot_at_largest(x: Array) -> Array:
+    """True at the first largest entry alone."""
+    return jnp.arange(len(x), dtype=jnp.int32) == jnp.argmax(x).astype(jnp.int32)
+
+
 def sum_rows(x: Array) -> Array:
     """The sum over the first axis."""
     return functools.reduce(operator.add, list(x)) if 0 < len(x) <= SHORT else x.sum(0)

@@ -1,4 +1,4 @@
-"""Roots of scalar equations: a fixed number of steps forward, an implicit derivative back."""
+"""Roots of scalar equations: searches for the value, and an implicit derivative."""
 
 import functools
 from collections.abc import Callable
@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcones.numerics.arrays import divide
+from jaxcones.numerics.loops import varying_like
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -35,3 +36,55 @@ def halley_step(value: Array, slope: Array, curvature: Array, reach: float) -> A
     newton = jnp.clip(value * inverse, -reach, reach)
     # The correction 1/(1 − c) is expanded to first order, which keeps the cubic convergence.
     return -newton * jnp.clip(1 + 0.5 * newton * curvature * inverse, 0.5, 2)
+
+
+def middle_float(low: Array, high: Array) -> Array:
+    """The float with as many floats between it and `low` as between it and `high`."""
+    integer = jnp.dtype(f"int{jnp.finfo(low.dtype).bits}")
+
+    def in_order(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
+
+    a, b = (in_order(lax.bitcast_convert_type(end, integer)) for end in (low, high))
+    return lax.bitcast_convert_type(in_order((a >> 1) + (b >> 1) + (a & b & 1)), low.dtype)
+
+
+def bracketed_root(
+    rising: Callable[[Array], tuple[Array, Array, Array]], low: Array, high: Array, start: Array
+) -> Array:
+    """The root of a rising function that takes a pass over a vector, or the nearer end.
+
+    `rising` returns its value, its slope and the value's rounding error. Newton's method gives
+    way to bisection whenever it leaves the bracket or fails to halve the value.
+    """
+    # Halving the interval suits data of one scale. Later steps halve the number of floats in it.
+    plain, cap = 24, 24 + 3 * jnp.finfo(low.dtype).bits
+
+    def step(state: Any) -> Any:
+        x, low, high, before, steps = state
+        value, slope, noise = rising(x)
+        low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
+        newton = x - divide(value, slope)
+        middle = jnp.where(steps < plain, 0.5 * low + 0.5 * high, middle_float(low, high))
+        usable = (slope > 0) & (slope < jnp.inf)
+        trusted = usable & (newton > low) & (newton < high) & (jnp.abs(value) <= 0.5 * before)
+        done = (
+            (jnp.abs(value) <= noise)
+            | (usable & (newton == x))
+            | (middle <= low)
+            | (middle >= high)
+        )
+        x = jnp.where(done, x, jnp.where(trusted, newton, middle))
+        before = jnp.where(trusted, jnp.abs(value), jnp.inf)
+        return x, low, high, before, jnp.where(done, cap, steps + 1)
+
+    start = jnp.clip(start, low, high)
+    state = start, low, high, jnp.full_like(start, jnp.inf), jnp.int32(0)
+    return lax.while_loop(lambda s: s[-1] < cap, step, varying_like(state, rising(start)[0]))[0]
+
+
+def split_by_product(x: Array, product: Array) -> tuple[Array, Array]:
+    """The nonnegative a and b with a − b = x and a·b = product, each to its own precision."""
+    larger = 0.5 * (jnp.where(x < 0, -x, x) + jnp.sqrt(x * x + 4 * product))
+    smaller = divide(product, larger)
+    return jnp.where(x < 0, smaller, larger), jnp.where(x < 0, larger, smaller)

@@ -85,3 +85,29 @@ def direction(x: Array) -> Array:
     x = times(x, powers_of_two(magnitude(x))[0])
     squared = inner(x, x)
     return times(x, divide(1.0, jnp.sqrt(jnp.where(squared > 0, squared, 1))))
+
+
+def _stretch(x: Array, length: Array, at_most: bool) -> tuple[Array, Array, Array, Array]:
+    """x at unit scale, the factor that took it there, its inverse norm, and whether x stays."""
+    down, up = powers_of_two(magnitude(x))
+    x = x * down
+    squared = inner(x, x)
+    own = jnp.sqrt(jnp.where(squared > 0, squared, 1))
+    return x, down, 1 / own, at_most & (length > 0) & ((own * up <= length) | (squared == 0))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def with_norm(x: Array, length: Array, at_most: bool) -> Array:
+    """A real vector rescaled to a norm of `length`, or only shrunk to it."""
+    scaled, down, inverse, stays = _stretch(x, length, at_most)
+    first, second = stored((jnp.where(stays, 1, down), jnp.where(stays, 1, length * inverse)))
+    return (x * first) * second
+
+
+@with_norm.defjvp
+def _with_norm_jvp(at_most: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, length), (move, d_length) = primals, tangents
+    scaled, down, inverse, stays = _stretch(x, length, at_most)
+    unit, ratio = scaled * inverse, jnp.where(stays, 0, length) * down * inverse
+    turned = ratio * (move - unit * inner(unit, move)) + unit * d_length
+    return with_norm(x, length, at_most), jnp.where(stays, move, turned)

@@ -32,7 +32,7 @@ def three_by_three(matrix: Array) -> tuple[Array, Array]:
         return sum((left[i].conj() * images[i] for i in (1, 2)), left[0].conj() * images[0])
 
     first = _isolated_eigenvector(rows)
-    second, third = _complement(first)
+    second, third = complement(first)
     block = stored((form(second, second).real, form(third, third).real, form(second, third)))
     values, cosine, sine = _rotate(*block)
     vectors = [
@@ -96,12 +96,9 @@ def _isolated_eigenvector(rows: list[Vector]) -> Vector:
     return [times(entry, inverse_length) for entry in column]
 
 
-def _complement(v: Vector) -> tuple[Vector, Vector]:
-    """Two more columns of a unitary matrix: the Householder map that takes ∓e₁ to v."""
+def complement(v: Vector) -> list[Vector]:
+    """The other columns of a unitary matrix: the Householder map that takes ∓e₁ to v."""
     sign = jnp.where(v[0].real < 0, -1, 1).astype(v[0].dtype)
     weight = stored(1 / (1 + sign * v[0].conj()))
-    pivot = [v[0] + sign, v[1], v[2]]
-    second, third = (
-        [float(i == j) - pivot[i] * weight * v[j].conj() for i in range(3)] for j in (1, 2)
-    )
-    return second, third
+    pivot, indices = [v[0] + sign, *v[1:]], range(len(v))
+    return [[float(i == j) - pivot[i] * weight * v[j].conj() for i in indices] for j in indices[1:]]

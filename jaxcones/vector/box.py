@@ -4,15 +4,19 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcones.core.batching import Shape
-from jaxcones.core.cones import SelfDualCone
-from jaxcones.core.pytree import parameter
-from jaxcones.core.sets import Requirements, Set
+from jaxcones.core.cones import Cone, SelfDualCone
+from jaxcones.core.linear import LinearSet
+from jaxcones.core.pytree import is_traced, parameter
+from jaxcones.core.sets import Requirements
+from jaxcones.core.solution import Report, Status
+from jaxcones.numerics.arrays import every
 
 
-class Box(Set):
+class Box(LinearSet):
     """{x: lower ≤ x ≤ upper}. The bounds broadcast against x, and may be infinite.
 
     >>> print(jc.Box(0, [1, 2, jnp.inf]).project([-1, 3, 5]))
@@ -35,8 +39,19 @@ class Box(Set):
     def _project(self, x: Array) -> Array:
         return clip(x, self.lower, self.upper)
 
+    def _linear_min(self, c: Array) -> tuple[Array, Report]:
+        return lowest_corner(c, self.lower, self.upper)
 
-class NonnegativeCone(SelfDualCone):
+    def _linear_min_near(self, c: Array, centre: Array, radius: Array) -> tuple[Array, Report]:
+        return lowest_corner(c, self._project(centre - radius), self._project(centre + radius))
+
+    @property
+    def _positional(self) -> bool:  # type: ignore[override]
+        bounds = () if is_traced(self) else map(np.atleast_1d, (self.lower, self.upper))
+        return any(np.any(bound != bound[..., :1]) for bound in bounds)
+
+
+class NonnegativeCone(SelfDualCone, LinearSet):
     """{x: x ≥ 0}.
 
     >>> print(jc.NonnegativeCone().project([-1, 3]))
@@ -47,6 +62,35 @@ class NonnegativeCone(SelfDualCone):
 
     def _project(self, x: Array) -> Array:
         return jnp.where(x < 0, 0, x)
+
+    def _linear_min(self, c: Array) -> tuple[Array, Report]:
+        return lowest_corner(c, jnp.zeros_like(c), jnp.full_like(c, jnp.inf))
+
+    def _linear_min_near(self, c: Array, centre: Array, radius: Array) -> tuple[Array, Report]:
+        return lowest_corner(c, self._project(centre - radius), centre + radius)
+
+
+class ZeroCone(Cone, LinearSet):
+    """{0}. Its dual is the whole space.
+
+    >>> print(jc.ZeroCone().dual.project([-1, 3]))
+    [-1.  3.]
+    """
+
+    _separable: ClassVar[bool] = True
+
+    def _project(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def _linear_min(self, c: Array) -> tuple[Array, Report]:
+        return self._solve(c)
+
+
+def lowest_corner(c: Array, lower: Array, upper: Array) -> tuple[Array, Report]:
+    """Minimises ⟨c, x⟩ over a box. Where c is 0, x is as near 0 as it can be."""
+    x = jnp.where(c > 0, lower, jnp.where(c < 0, upper, clip(jnp.zeros_like(c), lower, upper)))
+    finite = jnp.isfinite(x)
+    return jnp.where(finite, x, 0), Report.exact(c).flag(~every(finite), Status.UNBOUNDED)
 
 
 def bounds_requirements(xp: Any, lower: Array, upper: Array) -> Requirements:

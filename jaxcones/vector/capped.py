@@ -7,7 +7,7 @@ If the projection onto the rotated cone has z ≤ u, it stands. Otherwise z = u,
 lies in the paraboloid ‖x‖² ≤ 2uy already or goes onto it.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,7 @@ class CappedRotatedCone(Set):
     """
 
     cap: Any = parameter(0)
+    _positional: ClassVar[bool] = True
 
     def _check_shape(self, shape: Shape) -> None:
         if shape[0] < 2:

@@ -11,13 +11,12 @@ decomposition, in their cones and complementary by construction.
 
 import functools
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcones.core.batching import Shape
 from jaxcones.core.cones import Cone
 from jaxcones.core.pytree import static
 from jaxcones.core.solution import Report
@@ -33,13 +32,15 @@ Triple = tuple[Array, Array, Array]
 class _ExponentialLayout(Cone):
     """The exponential cone with its coordinates reordered or negated."""
 
+    _positional: ClassVar[bool] = True
+
     def _to_scs(self, v: Array) -> Array:
         """A map to the order (x, y, z) that is its own inverse."""
         raise NotImplementedError
 
-    def _check_shape(self, shape: Shape) -> None:
-        if shape != (3,):
-            raise self._wrong_shape(shape, "3 entries")
+    @property
+    def _length(self) -> int:
+        return 3
 
     def _project(self, x: Array) -> Array:
         return self._to_scs(at_unit_scale(functools.partial(_part, False), self._to_scs(x)))
@@ -126,7 +127,8 @@ def _bisect(v: Any, limit: int) -> Array:
         return ((primal <= 0) & (x > 0)) | (((polar > 0) | (y <= 0)) & negative)
 
     def pick(trials: list[Array], options: list[float]) -> Array:
-        low, high = jnp.where(trials[0], *options[1::-1]), jnp.where(trials[2], *options[:1:-1])
+        low = jnp.where(trials[0], options[1], options[0])
+        high = jnp.where(trials[2], options[3], options[2])
         return jnp.where(trials[1], high, low).astype(x.dtype)
 
     ratio, growth, width = jnp.zeros_like(x), jnp.ones_like(x), float(limit)

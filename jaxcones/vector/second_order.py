@@ -3,7 +3,7 @@
 Both only shrink the tail x, by a factor θ, so each is a problem in its leading entries and ‖x‖².
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ class SecondOrderCone(SelfDualCone):
     [2.5 1.5 2. ]
     """
 
+    _positional: ClassVar[bool] = True
+
     def _project(self, x: Array) -> Array:
         return shrink_tail(_second_order, x, 1)
 
@@ -32,6 +34,8 @@ class RotatedCone(SelfDualCone):
     >>> print(jc.RotatedCone().project([-1, 2, 0]))
     [0. 2. 0.]
     """
+
+    _positional: ClassVar[bool] = True
 
     def _check_shape(self, shape: Shape) -> None:
         if shape[0] < 2:

@@ -6,13 +6,14 @@ from jax import Array
 
 from jaxcones.core.batching import Shape
 from jaxcones.core.cones import Cone
+from jaxcones.core.linear import LinearSet, linear_part
 from jaxcones.core.pytree import parameter
 from jaxcones.core.sets import Requirements, Set, check_vector_set
 from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import matmul
 
 
-class Transformed(Set):
+class Transformed(LinearSet):
     """H·set = {Hx: x in set}, for a set of vectors and an orthogonal matrix H.
 
     If `set` is a `Cone`, so is the result.
@@ -34,9 +35,9 @@ class Transformed(Set):
         if self.H.ndim < 2 or self.H.shape[-1] != self.H.shape[-2]:
             raise ValueError(f"Transformed needs a square matrix H, but got shape {self.H.shape}")
 
-    def _check_shape(self, shape: Shape) -> None:
-        if shape != self.H.shape[-1:]:
-            raise self._wrong_shape(shape, f"{self.H.shape[-1]} entries to match H")
+    @property
+    def _length(self) -> int:
+        return self.H.shape[-1]
 
     def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
         product = matmul if xp.__name__ == "jax.numpy" else xp.matmul
@@ -48,9 +49,15 @@ class Transformed(Set):
     def _parts(self, shape: Shape | None) -> list[tuple[Set, Any]]:
         return [(self.set, shape)]
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
-        point, report = self.set._solve(matmul(self.H.T, x))
+    def _through(self, kernel: Any, x: Array) -> tuple[Array, Report]:
+        point, report = kernel(matmul(self.H.T, x))
         return matmul(self.H, point), report
+
+    def _solve(self, x: Array) -> tuple[Array, Report]:
+        return self._through(self.set._solve, x)
+
+    def _linear_min(self, c: Array) -> tuple[Array, Report]:
+        return self._through(linear_part(self, self.set)._linear_min, c)
 
 
 class TransformedCone(Transformed, Cone):
@@ -59,5 +66,4 @@ class TransformedCone(Transformed, Cone):
     set: Cone
 
     def _solve_polar(self, x: Array) -> tuple[Array, Report]:
-        point, report = self.set._solve_polar(matmul(self.H.T, x))
-        return matmul(self.H, point), report
+        return self._through(self.set._solve_polar, x)

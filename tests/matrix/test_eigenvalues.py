@@ -153,3 +153,15 @@ def test_box_bounds_follow_the_descending_order(rng):
 def test_box_refuses_bounds_that_no_descending_spectrum_meets():
     with pytest.raises(ValueError, match="descending"):
         jc.EigenvalueBox([0, 3], [1, 4])
+
+
+@pytest.mark.parametrize("n", [2, 150])
+def test_matmul_method_keeps_its_bound(rng, dtype, n):
+    """The worst spectra put one eigenvalue at the top and all others where the sign is blurred."""
+    bound = 1e-4 if dtype == np.float32 else 1e-9
+    small = bound * np.geomspace(1e-4, 1e2, 19)[:, None] * rng.choice([-1, 1], (19, n))
+    small[:, 0] = 1
+    x = np.concatenate([with_spectrum(rng, small, dtype), hard_matrices(rng, n, 1, dtype)])
+    w, v = np.linalg.eigh(x.astype(float))
+    expected = (v * np.maximum(w, 0)[:, None, :]) @ v.mT
+    assert_accurate(jc.PSDCone(method="matmul").project(x), expected, x, bound / eps(dtype), ndim=2)

@@ -1,0 +1,207 @@
+"""Products of sets on one flat vector."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcones.conic.packing import side_of, take
+from jaxcones.conic.scs import scs_blocks
+from jaxcones.conic.spectral import Packed
+from jaxcones.core.batching import Shape, parameter_axes
+from jaxcones.core.cones import Cone
+from jaxcones.core.guard import guarded
+from jaxcones.core.inputs import as_count
+from jaxcones.core.linear import LinearSet, linear_part
+from jaxcones.core.pytree import build, is_traced, static
+from jaxcones.core.sets import Set, check_item, check_set
+from jaxcones.core.solution import Report
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The length of each group's blocks, and the group of each block in turn as int32 bytes.
+
+    Bytes cache their hash, so a call outside `jit` does not pay for each block.
+    """
+
+    lengths: tuple[int, ...]
+    order: bytes = dataclasses.field(repr=False)
+
+    @functools.cached_property
+    def groups(self) -> np.ndarray:
+        """The group of each block."""
+        return np.frombuffer(self.order, "<i4")
+
+    def places(self) -> list[np.ndarray]:
+        """For each group, the indices of its entries: one row a block."""
+        lengths = np.array(self.lengths, int)[self.groups]
+        starts = np.cumsum(lengths) - lengths
+        return [starts[self.groups == g, None] + np.arange(n) for g, n in enumerate(self.lengths)]
+
+
+class Product(LinearSet):
+    """One flat vector, cut into consecutive blocks that each lie in a set.
+
+    Blocks of one kind and length are projected as one batch, wherever they stand. If every set
+    is a `Cone`, so is the product.
+
+    Args:
+        blocks: Pairs (set, length). A set of symmetric matrices acts on the n(n + 1)/2 entries
+            that `pack_symmetric` gives. A set that fixes its length, such as `ExpCone`, may
+            stand alone.
+
+    >>> cone = jc.Product([(jc.NonnegativeCone(), 2), (jc.SecondOrderCone(), 2)])
+    >>> print(cone.project([-1, 5, 0, 2]))
+    [0. 5. 1. 1.]
+    """
+
+    # One set for each kind and length, with its blocks' parameters stacked behind the batch axes.
+    groups: tuple[Set, ...] = dataclasses.field(metadata={"stacked": True})
+    layout: Layout = static()
+    _positional: ClassVar[bool] = True
+
+    def __init__(self, blocks: Iterable[Any]) -> None:
+        if isinstance(blocks, Set | dict):
+            raise ValueError(
+                "Product needs a list of pairs (set, length); for a dict, use from_scs"
+            )
+        kinds: dict[Any, list[Any]] = {}
+        numbers: dict[Any, int] = {}
+        order = []
+        for set, length in map(_as_block, blocks):
+            if length:
+                leaves, structure = jax.tree.flatten(set)
+                key = structure, length, tuple(np.shape(leaf) for leaf in leaves)
+                kinds.setdefault(key, []).append(set)
+                order.append(numbers.setdefault(key, len(numbers)))
+        if not order:
+            raise ValueError("Product needs at least one block with at least one entry")
+        self.groups = tuple(_stack(sets, key[1]) for key, sets in kinds.items())
+        self.layout = Layout(tuple(key[1] for key in kinds), np.array(order, "<i4").tobytes())
+        sets = (group.set if isinstance(group, Packed) else group for group in self.groups)
+        if type(self) is Product and all(isinstance(set, Cone) for set in sets):
+            self.__class__ = ProductCone
+
+    @classmethod
+    def from_scs(cls, dims: Any) -> "ProductCone":
+        """The cone of a problem in SCS's layout.
+
+        Args:
+            dims: A cone dict of SCS or diffcp, or the `dims` object of CVXPY's problem data.
+
+        >>> print(jc.Product.from_scs({"z": 1, "l": 2, "q": [3], "s": [2], "ep": 1}).size)
+        12
+        """
+        return ProductCone(scs_blocks(dims))
+
+    @property
+    def size(self) -> int:
+        """The length of the whole vector."""
+        return int(np.array(self.layout.lengths)[self.layout.groups].sum())
+
+    @property
+    def _length(self) -> int:
+        return self.size
+
+    def __repr__(self) -> str:
+        return f"Product(<{len(self.layout.groups)} blocks, {self.size} entries>)"
+
+    def _check_shape(self, shape: Shape) -> None:
+        if shape != (self.size,):
+            raise ValueError(f"Product needs vectors of length {self.size}, but got {shape[0]}")
+
+    @property
+    def _can_fail(self) -> bool:
+        return any(group._can_fail for group in self.groups)
+
+    def _rounding(self, x: Array) -> float:
+        return max(group._rounding(x) for group in self.groups)
+
+    def _nonconvexity(self, shape: Shape) -> str | None:
+        reasons = (
+            g._nonconvexity((n,)) for g, n in zip(self.groups, self.layout.lengths, strict=True)
+        )
+        return next(filter(None, reasons), None)
+
+    def _blockwise(
+        self, method: str, x: Array, *more: Array, radius: Array | None = None
+    ) -> tuple[Array, Report]:
+        """Applies a method of each block's set, and reports the worst outcome."""
+
+        def one(set: Set, block: Array, *more: Array) -> tuple[Array, Report]:
+            def kernel(set: Set, block: Array) -> tuple[Array, Report]:
+                return getattr(set, method)(block, *more, *(() if radius is None else (radius,)))
+
+            return guarded(kernel, set, block) if jax.tree.leaves(set) else kernel(set, block)
+
+        places, points, reports = self.layout.places(), [], []
+        for group, index in zip(self.groups, places, strict=True):
+            point, report = jax.vmap(one)(group, *(take(v, index) for v in (x, *more)))
+            points.append(point.ravel())
+            reports.append(report)
+        back = np.argsort(np.concatenate([index.ravel() for index in places]))
+        worst = jax.tree.map(lambda *fields: jnp.concatenate(fields).max(), *reports)
+        return take(jnp.concatenate(points), back), worst
+
+    def _solve(self, x: Array) -> tuple[Array, Report]:
+        return self._blockwise("_solve", x)
+
+    def _linear_min(self, c: Array) -> tuple[Array, Report]:
+        self._check_linear()
+        return self._blockwise("_linear_min", c)
+
+    def _linear_min_near(self, c: Array, centre: Array, radius: Array) -> tuple[Array, Report]:
+        self._check_linear()
+        return self._blockwise("_linear_min_near", c, centre, radius=radius)
+
+    def _check_linear(self) -> None:
+        for group in self.groups:
+            linear_part(self, group)
+
+
+class ProductCone(Product, Cone):
+    """What `Product` returns for cones."""
+
+    __init__ = Product.__init__
+
+    def _solve_polar(self, x: Array) -> tuple[Array, Report]:
+        return self._blockwise("_solve_polar", x)
+
+
+def _as_block(block: Any) -> tuple[Set, int]:
+    set, length = block if isinstance(block, tuple | list) and len(block) == 2 else (block, None)
+    check_set("Each block of Product", set)
+    if length is None and (length := set._length) is None:
+        raise ValueError(f"Product needs the length of {set!r}: pass the pair (set, length)")
+    return set, length if type(length) is int and length >= 0 else as_count(
+        length, "A block's length", 0
+    )
+
+
+def _stack(sets: list[Set], length: int) -> Set:
+    """One set for blocks that differ only in the values of their parameters."""
+    if sets[0].item_ndim == 2:
+        if side_of(length) is None or not sets[0]._hermitian:
+            raise ValueError(
+                f"Product packs a set of symmetric matrices into n(n + 1)/2 entries, "
+                f"but got {sets[0]!r} with length {length}"
+            )
+        sets = [build(Packed, set=set, complex=False) for set in sets]
+    check_item(sets[0], (length,))
+    if sets[0]._sized:
+        for set in sets:
+            set._check_parameters((length,))
+    stacked = []
+    columns = zip(*map(jax.tree.leaves, sets), strict=True)
+    for leaves, (_, batch, ndim) in zip(columns, parameter_axes(sets[0]), strict=True):
+        xp: Any = jnp if is_traced(leaves) else np
+        leaf = xp.stack(leaves, len(batch))
+        # A scalar bound gets its vector axis, so that the stack is not taken for it.
+        stacked.append(leaf.reshape(*leaf.shape, *[1] * (len(batch) + 1 + ndim - leaf.ndim)))
+    return jax.tree.unflatten(jax.tree.structure(sets[0]), stacked)

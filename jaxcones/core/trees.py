@@ -1,0 +1,85 @@
+"""Sets for the leaves of a pytree."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.tree_util import keystr
+
+from jaxcones.core.axes import Along
+from jaxcones.core.sets import Set, check_set
+
+
+def project(sets: Any, tree: Any) -> Any:
+    """Projects each leaf of `tree` onto its set.
+
+    Args:
+        sets: A prefix of `tree`. A `Set` or an `Along` applies to every leaf below its place,
+            and None leaves them free. A dict may stand for an object with those attributes.
+
+    >>> free = {"weights": jnp.array([3.0, 4.0]), "bias": -1.0}
+    >>> held = jc.project({"weights": jc.LinfBall(2), "bias": None}, free)
+    >>> print(held["weights"], held["bias"])
+    [2. 2.] -1.0
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    for i, (path, set) in enumerate(assign(sets, tree)):
+        if set is not None:
+            with blaming(path):
+                leaves[i] = set.project(leaves[i])
+    return jax.tree.unflatten(structure, leaves)
+
+
+@contextlib.contextmanager
+def blaming(path: str) -> Iterator[None]:
+    """Adds a leaf's path to the message of a `ValueError`."""
+    try:
+        yield
+    except ValueError as error:
+        if not path:
+            raise
+        raise ValueError(f"At the leaf {path}: {error}") from None
+
+
+def _names(path: Any) -> tuple[Any, ...]:
+    """A path without the kinds of its containers, so that a dict can describe a module."""
+    return tuple(
+        next(getattr(key, name) for name in ("key", "name", "idx") if hasattr(key, name))
+        for key in path
+    )
+
+
+def _ends(node: Any) -> bool:
+    return node is None or isinstance(node, Set | Along)
+
+
+def assign(sets: Any, tree: Any) -> list[tuple[str, Any]]:
+    """The path and the set, or None, of each leaf of `tree`."""
+    given = {_names(p): (keystr(p), s) for p, s in jax.tree.leaves_with_path(sets, _ends)}
+    for place, set in given.values():
+        if not _ends(set):
+            check_set(f"sets{place}", set)
+
+    # `optax.partition` and Equinox put empty nodes where they hide part of a tree.
+    nodes = jax.tree.leaves_with_path(tree, lambda node: not jax.tree.leaves(node))
+    hidden = {_names(path) for path, node in nodes if not jax.tree.leaves(node)}
+    places = {_names(path[:depth]) for path, _ in nodes for depth in range(len(path) + 1)}
+    problems = [
+        f"sets{path} matches no part of the tree"
+        for names, (path, set) in given.items()
+        if set is not None and names not in places and hidden.isdisjoint(_prefixes(names))
+    ]
+    assigned = []
+    for path, _ in jax.tree.leaves_with_path(tree):
+        found = [given[prefix][1] for prefix in _prefixes(_names(path)) if prefix in given]
+        if not found:
+            problems.append(f"the leaf {keystr(path)} has no set (None leaves it free)")
+        assigned += [(keystr(path), set) for set in found]
+    if problems:
+        raise ValueError(f"sets must be a prefix of the tree, but {', and '.join(problems[:4])}")
+    return assigned
+
+
+def _prefixes(names: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    return [names[:depth] for depth in range(len(names) + 1)]

@@ -1,0 +1,202 @@
+"""Correlation matrices."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcones.core.batching import Shape
+from jaxcones.core.inputs import check_stopping
+from jaxcones.core.linear import LinearSet
+from jaxcones.core.pytree import parameter, static
+from jaxcones.core.sets import Requirements
+from jaxcones.core.solution import Report, Status
+from jaxcones.matrix import correlation_newton
+from jaxcones.matrix.correlation_newton import Entries
+from jaxcones.matrix.eigenvalues import PSDCone, check_square
+from jaxcones.numerics.arrays import divide, epsilon, hermitian_part, times
+from jaxcones.numerics.conjugate import solve_symmetric
+from jaxcones.numerics.derivatives import known_value
+from jaxcones.numerics.loops import varying_like
+from jaxcones.numerics.scaling import direction, magnitude, norm, powers_of_two
+
+
+class CorrelationMatrices(LinearSet):
+    """The Hermitian matrices with a unit diagonal and eigenvalues of at least `floor`.
+
+    The projection is a valid correlation matrix even if the iteration stops short; only the
+    fixed entries may then be off. Fixed entries that admit no solution give `INFEASIBLE`.
+
+    Args:
+        floor: From 0 to 1.
+        fixed: A pair (mask, values) that pins the entries where the mask is true, and their
+            mirror images.
+        tol: The misfit of the diagonal and the fixed entries at which Newton's method stops: by
+            default 3e-14 in float64 and 1e-6 in float32.
+        max_iterations: The cap on Newton steps, by default 200.
+
+    >>> print(jc.CorrelationMatrices().project([[1, 1, 0], [1, 1, 1], [0, 1, 1]]).round(3))
+    [[1.    0.761 0.157]
+     [0.761 1.    0.761]
+     [0.157 0.761 1.   ]]
+    """
+
+    floor: Any = parameter(0, default=0.0)
+    fixed: Any = parameter(2, default=None, pair=True)
+    tol: float | None = static(default=None, kw_only=True)
+    max_iterations: int | None = static(default=None, kw_only=True)
+
+    item_ndim: ClassVar[int] = 2
+    _accepts_complex: ClassVar[bool] = True
+    _hermitian: ClassVar[bool] = True
+    _can_fail: ClassVar[bool] = True
+
+    def _check_fields(self) -> None:
+        name = "CorrelationMatrices"
+        self.tol, self.max_iterations = check_stopping(name, self.tol, self.max_iterations)
+        if self.fixed is not None:
+            mask, values = (np.shape(a) for a in self.fixed)
+            if len(mask) < 2 or mask[-1] != mask[-2] or values[-2:] not in ((), mask[-2:]):
+                raise ValueError(
+                    f"{name} needs fixed=(mask, values) as square matrices of one size, "
+                    f"but got shapes {mask} and {values}"
+                )
+
+    def _check_shape(self, shape: Shape) -> None:
+        check_square(self, shape)
+        if self.fixed is not None and shape != self.fixed[0].shape[-2:]:
+            raise self._wrong_shape(shape, f"the shape {self.fixed[0].shape[-2:]} of its mask")
+
+    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
+        yield (self.floor >= 0) & (self.floor <= 1), "0 ≤ floor ≤ 1"
+        if self.fixed is not None:
+            mask, values = xp.broadcast_arrays(*self.fixed)
+            yield (mask == 0) | (mask == 1), "fixed=(mask, values) with a mask of booleans"
+            yield (mask == 0) | xp.isfinite(values), "finite values wherever the mask is true"
+
+    def _rounding(self, x: Array) -> float:
+        return 4 * super()._rounding(x)
+
+    def _given(self, x: Array) -> tuple[Array, Array, Array]:
+        """Which entries are given, their values, and whether those contradict on sight."""
+        diagonal = jnp.eye(len(x), dtype=bool)
+        if self.fixed is None:
+            return diagonal, diagonal.astype(x.dtype), jnp.array(False)
+        mask = self.fixed[0] != 0
+        values = jnp.where(mask, self.fixed[1], 0)
+        # An entry that is pinned twice, or on the diagonal, may carry rounding errors.
+        clash = (mask & mask.T & (jnp.abs(values - values.T) > 1e-3)) | (
+            mask & diagonal & (jnp.abs(values - 1) > 1e-3)
+        )
+        values = jnp.where(mask & mask.T, hermitian_part(values), values + values.T)
+        beyond = ~diagonal & (jnp.abs(values) > 1 - self.floor + 4 * epsilon(x))
+        return (
+            mask | mask.T | diagonal,
+            jnp.where(diagonal, 1, values).astype(x.dtype),
+            (clash | beyond).any(),
+        )
+
+    def _solve(self, x: Array) -> tuple[Array, Report]:
+        mask, values, contradictory = self._given(x)
+        floor = jnp.where(jnp.eye(len(x), dtype=bool), self.floor, 0).astype(x.dtype)
+        target = jnp.where(
+            contradictory | (self.floor == 1), 0, jnp.where(mask, values, hermitian_part(x)) - floor
+        )
+        tol = max(3e-14, 8 * epsilon(x)) if self.tol is None else self.tol
+        limit = 200 if self.max_iterations is None else self.max_iterations
+        point, report = _nearest(tol, limit, target, None if self.fixed is None else mask)
+
+        def exact(point: Array, floor: Array) -> Array:
+            return point + floor
+
+        valid = lax.stop_gradient(_with_diagonal(point, 1 - self.floor) + floor)
+        meets = jnp.abs(valid - values) <= self._rounding(x)
+        valid = jnp.where(
+            jnp.eye(len(x), dtype=bool) | (mask & meets), lax.stop_gradient(values), valid
+        )
+        return known_value(exact, valid, point, floor), report.flag(
+            contradictory, Status.INFEASIBLE
+        )
+
+    def _linear_min(self, c: Array) -> tuple[Array, Report]:
+        """Proximal steps X ← P(X − tC) with growing t. The residual bounds the relative excess
+        of the objective, since a step that moves by δ is within δ·diameter/t of the minimum."""
+        fixed, cost = lax.stop_gradient((self, direction(hermitian_part(c))))
+        tol, longest = epsilon(c) ** 0.5, epsilon(c) ** -0.25
+
+        def step(state: Any) -> Any:
+            x, length, last = state
+            point, report = fixed._solve(x - times(cost, length * len(c)))
+            residual = norm(point - x) / (length * len(c))
+            ended = Report.ended(residual, last.iterations + 1, residual <= tol)
+            ended = ended._replace(status=jnp.maximum(ended.status, report.status))
+            return point, jnp.minimum(4 * length, longest), ended
+
+        def unfinished(state: Any) -> Array:
+            return (state[2].status == int(Status.MAX_ITERATIONS)) & (state[2].iterations < 100)
+
+        one = jnp.ones((), c.real.dtype)
+        state = (
+            jnp.eye(len(c), dtype=c.dtype),
+            one,
+            Report.ended(one, jnp.int32(0), jnp.array(False)),
+        )
+        x, _, report = lax.while_loop(
+            unfinished, step, varying_like(state, c, *jax.tree.leaves(fixed))
+        )
+        # The minimiser is a fixed point, which gives the objective its derivative by the set.
+        return known_value(
+            lambda set, far: set._solve(far)[0], x, self, x - times(cost, len(c))
+        ), report
+
+
+def _with_diagonal(matrix: Array, value: Array) -> Array:
+    """D·matrix·D with the given diagonal, which keeps a semidefinite matrix semidefinite."""
+    diagonal = jnp.diagonal(matrix).real
+    factors = jnp.where(diagonal > 0, jnp.sqrt(divide(value, jnp.maximum(diagonal, 0))), 0)
+    return (
+        times(times(matrix, factors[:, None]), factors[None, :]) / 2
+        + times(times(matrix, factors[None, :]), factors[:, None]) / 2
+    )
+
+
+def _entries(target: Array, mask: Array | None) -> Entries:
+    return Entries(Entries(target, mask).of(target), mask)
+
+
+def _nearest(tol: float, limit: int, target: Array, mask: Array | None) -> tuple[Array, Report]:
+    """The semidefinite matrix nearest to `target` with its diagonal, or its masked entries."""
+    fixed = lax.stop_gradient(target)
+    down, up = powers_of_two(magnitude(fixed))
+    fixed = times(fixed, down)
+    y, point, report = correlation_newton.solve(fixed, _entries(fixed, mask), tol, limit)
+
+    def project(target: Array, mask: Array | None, y: Array) -> Array:
+        return _positive_part(
+            target + _entries(target, mask).spread(_multipliers(target, mask, y), target)
+        )
+
+    return known_value(project, times(point, up), target, mask, times(y, up)), report
+
+
+def _positive_part(matrix: Array) -> Array:
+    return PSDCone()._solve(matrix)[0]
+
+
+@jax.custom_jvp
+def _multipliers(target: Array, mask: Array | None, y: Array) -> Array:
+    """`y`, differentiated as the root of the given entries' misfit."""
+    return y
+
+
+@_multipliers.defjvp
+def _multipliers_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (target, mask, _), move = primals, tangents[0]
+    y, entries = _multipliers(*primals), _entries(target, mask)
+    _, push = jax.linearize(_positive_part, target + entries.spread(y, target))
+    right = entries.of(move - push(move))
+    return y, solve_symmetric(
+        lambda h: entries.of(push(entries.spread(h, target))), right, 100 + 4 * y.size
+    )

@@ -1,0 +1,114 @@
+"""Linear constraints on eigenvalues.
+
+C. Garner, G. Lerman and S. Zhang, "Spectrally constrained optimization", 2024. A projection is
+one eigendecomposition and a QP (Theorem 6), and a linear minimisation one and an LP (Theorem 5).
+"""
+
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcones.core.batching import Shape, batch_shape, parameter_axes
+from jaxcones.core.pytree import attributes, build, is_traced, parameter
+from jaxcones.core.sets import Requirements, Set
+from jaxcones.core.solution import Status
+from jaxcones.matrix.eigenvalues import EigenvalueSet
+from jaxcones.vector.polyhedron import DescendingPolyhedron, LinearRows
+from jaxcones.vector.simplex import size_requirements
+
+
+class EigenvaluePolyhedron(EigenvalueSet, LinearRows):
+    """The Hermitian matrices whose descending eigenvalues λ meet Aλ ≤ b and A_eq·λ = b_eq.
+
+    The set need not be convex: `project` and `linear_min` are global either way. An empty set
+    gives NaN and the status `INFEASIBLE`.
+
+    Args:
+        min_gap: If given, neighbouring eigenvalues differ by at least this (the model SCO-Eig-ε).
+        tol: As for `Polyhedron`.
+        max_iterations: As for `Polyhedron`.
+
+    >>> two_largest = jc.EigenvaluePolyhedron([[1, 1, 0]], [4])
+    >>> print(jnp.diag(two_largest.project(jnp.diag(jnp.array([5, 3, 0])))).round(4))
+    [3. 1. 0.]
+    >>> two_largest.is_convex
+    True
+    """
+
+    min_gap: Any = parameter(0, default=None, kw_only=True)
+    _ordered: ClassVar[bool] = True
+
+    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
+        yield from super()._requirements(xp, shape)
+        if self.min_gap is not None:
+            yield from size_requirements(xp, "min_gap", self.min_gap)
+
+    def _spectra(self, x: Array | None = None) -> Set:
+        return build(DescendingPolyhedron, **attributes(self))
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the set is convex; with batched parameters, whether each one is.
+
+        If the entries of every row descend, it is (Theorem 1). Any other row may take an LP to
+        decide. The parameters must not be traced.
+        """
+        if is_traced(self):
+            raise ValueError("EigenvaluePolyhedron.is_convex needs parameters that are not traced")
+        return self._nonconvexity(()) is None
+
+    def _nonconvexity(self, shape: Shape) -> str | None:
+        if is_traced(self):
+            return None
+        batch, (leaves, structure) = batch_shape(self), jax.tree.flatten(self._spectra())
+        leaves = [
+            np.broadcast_to(leaf, batch + leaf.shape[len(own) :])
+            for leaf, (_, own, _) in zip(leaves, parameter_axes(self), strict=True)
+        ]
+        for index in np.ndindex(batch):
+            if reason := _find_nonconvexity(
+                jax.tree.unflatten(structure, [leaf[index] for leaf in leaves])
+            ):
+                return reason
+        return None
+
+
+def _find_nonconvexity(spectra: Any) -> str | None:
+    """The set is convex just if averaging the eigenvalues of a member gives a member.
+
+    Over the averages of λ, the largest value of a row is ⟨its descending fit, λ⟩.
+    """
+    pairs = [] if spectra.A is None else [(spectra.A, spectra.b)]
+    if spectra.A_eq is not None:
+        pairs += [(spectra.A_eq, spectra.b_eq), (-spectra.A_eq, -spectra.b_eq)]
+    A = np.concatenate([A for A, _ in pairs])
+    b = np.concatenate([np.broadcast_to(b, len(A)) for A, b in pairs])
+    if spectra.min_gap and A.shape[1] > 1:
+        return "min_gap keeps its eigenvalues apart"
+    sizes = np.abs(A).max(1)
+    A, b = A[sizes > 0] / sizes[sizes > 0, None], b[sizes > 0] / sizes[sizes > 0]
+    descends, sums = (np.diff(A) <= 1e-14).all(1), np.cumsum(A, 1)
+    for i in np.flatnonzero(~descends & (b < np.inf)):
+        slack = sums[descends] - sums[i]
+        if np.any((slack.min(1) >= 0) & (slack[:, -1] == 0) & (b[descends] <= b[i])):
+            continue  # A descending row implies this one, as λ₁ ≤ 1 does λ₂ ≤ 1.
+        with jax.core.eval_context():
+            worst = jax.device_get(spectra.linear_min(-_descending_fit(A[i])))
+        noise = np.finfo(worst.x.dtype).eps ** 0.7 * np.abs(worst.x).sum()
+        if worst.status == Status.UNBOUNDED or -worst.objective > b[i] + noise:
+            return (
+                "a row whose entries do not descend (Theorem 1) is broken by a mean of two members"
+            )
+    return None
+
+
+def _descending_fit(row: np.ndarray) -> np.ndarray:
+    """The nearest descending vector, by pooling adjacent violators."""
+    pools: list[list[float]] = []
+    for entry in row:
+        pools.append([entry])
+        while len(pools) > 1 and np.mean(pools[-2]) < np.mean(pools[-1]):
+            pools[-2:] = [pools[-2] + pools[-1]]
+    return np.concatenate([np.full(len(pool), np.mean(pool)) for pool in pools])

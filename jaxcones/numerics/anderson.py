@@ -1,0 +1,77 @@
+"""Anderson acceleration of a nonexpansive fixed-point iteration, with a safeguard."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from jaxcones.numerics.arrays import divide, epsilon, inner, matmul, square_root, times
+
+
+class Memory(NamedTuple):
+    """The last accepted image and residual, and their recent changes in a ring.
+
+    Each pair of changes is divided by the norm of the residual's.
+    """
+
+    image: Array
+    residual: Array
+    image_changes: Array
+    residual_changes: Array
+    gram: Array
+    filled: Array
+    boost: Array
+
+
+def empty(like: Array, depth: int) -> Memory:
+    """A memory of nothing, for flat vectors."""
+    changes = jnp.zeros((depth, len(like)), like.dtype)
+    return Memory(
+        like,
+        like,
+        changes,
+        changes,
+        jnp.zeros((depth, depth), like.real.dtype),
+        jnp.int32(0),
+        jnp.zeros((), like.real.dtype),
+    )
+
+
+def extrapolate(
+    memory: Memory, image: Array, residual: Array, fresh: Array
+) -> tuple[Array, Memory]:
+    """The next point, given the image of the last one and image − point.
+
+    If an extrapolation doubled the residual, the plain step that it replaced is taken instead.
+    `fresh` says that the map has changed, and clears the memory.
+    """
+    depth = len(memory.gram)
+    squared = inner(residual, residual)
+    undo = ~fresh & (memory.filled > 1) & ~(squared <= 4 * inner(memory.residual, memory.residual))
+    filled = jnp.where(fresh | undo, 0, memory.filled)
+
+    change = residual - memory.residual
+    weight = jnp.where(filled > 0, divide(1.0, square_root(inner(change, change))), 0)
+    change, slot = times(change, weight), (filled - 1) % depth
+    residual_changes = memory.residual_changes.at[slot].set(change)
+    image_changes = memory.image_changes.at[slot].set(times(image - memory.image, weight))
+    products = matmul(residual_changes.conj(), jnp.stack([change, residual], 1)).real
+    index = jnp.arange(depth, dtype=jnp.int32)
+    gram = jnp.where((index == slot)[:, None], products[None, :, 0], memory.gram)
+    gram = jnp.where((index == slot)[None, :], products[:, :1], gram)
+
+    held = index < filled
+    damping = max(1e-4, 1000 * epsilon(gram)) * jnp.eye(depth, dtype=gram.dtype)
+    factor = jnp.linalg.cholesky(jnp.where(held[:, None] & held[None, :], gram, 0) + damping)
+    mix = cho_solve((factor, True), jnp.where(held, products[:, 1], 0))
+    mix = mix.astype(image.dtype)
+    left = residual - matmul(mix, residual_changes)
+    before = inner(memory.residual, memory.residual)
+    # A residual that no mix reduces is a steady drift, which longer steps cross sooner.
+    drifting = (filled > 1) & (squared <= before) & (inner(left, left) >= 0.8 * squared)
+    boost = jnp.where(drifting, jnp.minimum(1.2 * memory.boost + 0.5, 100), 0.5 * memory.boost)
+    point = image - matmul(mix, image_changes) + times(left, boost)
+    point = jnp.where(undo, memory.image, point)
+    filled = jnp.where(undo, 0, filled + 1)
+    return point, Memory(image, residual, image_changes, residual_changes, gram, filled, boost)

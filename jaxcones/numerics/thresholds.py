@@ -1,0 +1,155 @@
+"""Thresholds of simplices and ℓ1 balls, found by Newton's method: XLA sorts slowly."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcones.numerics.arrays import divide, epsilon, largest, times, total
+from jaxcones.numerics.derivatives import known_value
+from jaxcones.numerics.loops import repeat, varying_like
+from jaxcones.numerics.roots import bracketed_root, middle_float
+from jaxcones.numerics.scaling import direction
+
+# A step that does not halve the excess halves the count instead, so this is never reached.
+_MAX_STEPS = 200
+
+
+class _Search(NamedTuple):
+    """The threshold is `base + offset`: one float would lose the mass beside huge entries."""
+
+    base: Array
+    offset: Array
+    above: Array
+    steps_left: Array
+
+
+def _threshold(
+    x: Array, mass: Array, slope: int, weights: Array | None = None, guess: Array | None = None
+) -> tuple[Array, Array]:
+    """The root θ of Σ weights·max(x − θ, 0) = mass + slope·θ.
+
+    The sum is convex, so Newton's steps rise to the root, from the second one on at the latest.
+    """
+    weight: Any = jnp.ones((), x.dtype) if weights is None else weights
+
+    def step(s: _Search) -> _Search:
+        shifted = x - s.base
+        counted = jnp.where(shifted >= s.offset, weight, 0)
+        above, wanted = total(counted), mass + slope * s.base
+        offset = divide(
+            total(jnp.where(shifted >= s.offset, weight * shifted, 0)) - wanted, above + slope
+        )
+        settled = jnp.abs(offset - s.offset) * above <= 4 * epsilon(x) * jnp.abs(wanted)
+        base = s.base + offset
+        steps_left = jnp.where(settled | (above == s.above), 0, s.steps_left - 1)
+        return _Search(base, offset - (base - s.base), above, steps_left)
+
+    # The largest entry alone gives a lower bound.
+    top = largest(x)
+    offset = -(mass + slope * top) / (1 + slope) if guess is None else jnp.minimum(guess - top, 0)
+    start = _Search(top, offset, -jnp.ones_like(top), jnp.int32(_MAX_STEPS))
+    end = lax.while_loop(lambda s: s.steps_left > 0, step, varying_like(start, x, mass, weight))
+    return end.base, end.offset
+
+
+def weighted_threshold(x: Array, mass: Array, weights: Array, guess: Array) -> Array:
+    """The root θ of Σ weights·max(x − θ, 0) = mass, searched for from `guess`."""
+    fixed = lax.stop_gradient((x, mass, weights, guess))
+    base, offset = _threshold(fixed[0], fixed[1], 0, fixed[2], fixed[3])
+
+    def linear_piece(x: Array, mass: Array, weights: Array, above: Array) -> Array:
+        counted = jnp.where(above, weights, 0)
+        return divide(total(counted * x) - mass, total(counted))
+
+    return known_value(linear_piece, base + offset, x, mass, weights, fixed[0] - base >= offset)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def above_threshold(x: Array, mass: Array, slope: int = 0) -> Array:
+    """max(x − θ, 0), for the θ at which it sums to mass + slope·θ. Entries may be −inf."""
+    base, offset = _threshold(x, mass, slope)
+    return jnp.maximum((x - base) - offset, 0)
+
+
+@above_threshold.defjvp
+def _above_threshold_jvp(slope: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    result = above_threshold(*primals, slope)
+    return result, _share_out(result > 0, tangents[0], tangents[1], slope)
+
+
+def _share_out(free: Array, move: Array, mass: Array, slope: int = 0) -> Array:
+    """The free entries of `move`, shifted alike so that they sum to `mass`, and 0 elsewhere."""
+    weight = divide(1.0, total(free.astype(move.dtype)) + slope)
+    return jnp.where(free, move - (total(jnp.where(free, move, 0)) - mass) * weight, 0)
+
+
+def with_moduli(moduli: Array, x: Array) -> Array:
+    """New moduli with the signs or phases of `x`. Zero counts as positive."""
+    if jnp.iscomplexobj(x):
+        return times(jnp.vectorize(direction)(x), moduli)
+    return jnp.where(x < 0, -moduli, moduli)
+
+
+def moduli_of(x: Array) -> Array:
+    """|x|, with a derivative at 0 that agrees with `with_moduli`."""
+    if jnp.iscomplexobj(x):
+        return (x.conj() * jnp.vectorize(direction)(x)).real
+    return jnp.where(x < 0, -x, x)
+
+
+def onto_l1_ball(x: Array, radius: Array) -> Array:
+    """The projection of a real or complex vector onto the ℓ1 ball."""
+    moduli = moduli_of(x)
+    inside = (total(moduli) <= radius) & (radius > 0)
+    return jnp.where(
+        inside, x, with_moduli(above_threshold(moduli, jnp.where(inside, 0, radius), 0), x)
+    )
+
+
+@jax.custom_jvp
+def between_thresholds(x: Array, mass: Array, upper: Array) -> Array:
+    """clip(x − θ, 0, upper), for the θ at which it sums to `mass`."""
+    reach = jnp.minimum(upper, mass)
+
+    def recentre(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, start = carry
+
+        def shortfall(theta: Array) -> tuple[Array, Array, Array]:
+            free = (x > theta) & (x - theta < upper)
+            filled = total(jnp.clip(x - theta, 0, upper))
+            return mass - filled, total(free.astype(x.dtype)), 2 * epsilon(x) * mass
+
+        low = -largest(reach - x)
+        low -= 2 * epsilon(x) * jnp.abs(low)
+        return x - bracketed_root(shortfall, low, largest(x), start), jnp.zeros_like(start)
+
+    # θ is rounded on the scale of x. Measured from it, a second search resolves that of the mass.
+    start = (total(x) - mass) / len(x)
+    shifted, _ = lax.fori_loop(0, 2, recentre, varying_like((x, start), mass, upper))
+    return jnp.clip(shifted, 0, upper)
+
+
+@between_thresholds.defjvp
+def _between_thresholds_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (_, _, upper), (move, d_mass, d_upper) = primals, tangents
+    result = between_thresholds(*primals)
+    capped = jnp.where(result >= upper, d_upper, 0)
+    free = (result > 0) & (result < upper)
+    return result, capped + _share_out(free, move, d_mass - total(capped))
+
+
+def kth_largest(x: Array, k: int) -> Array:
+    """By bisection on the bit pattern. `lax.top_k` would gather a sharded batch."""
+
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = middle_float(low, high)
+        enough = total((x >= middle).astype(jnp.int32)) >= k
+        return jnp.where(enough, middle, low), jnp.where(enough, high, middle)
+
+    infinity = jnp.full((), jnp.inf, x.dtype)
+    low, _ = repeat(jnp.finfo(x.dtype).bits, halve, varying_like((-infinity, infinity), x))
+    return low

@@ -1,0 +1,1 @@
+"""Iterative methods that know a set only by its interface."""

@@ -1,0 +1,223 @@
+"""The nearest point of a convex set in the max norm, and the distance to it."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcones.core.guard import for_each_item, guarded
+from jaxcones.core.inputs import as_array, check_stopping, from_working, to_working
+from jaxcones.core.pytree import is_traced
+from jaxcones.core.sets import Set, check_input, check_set, warn_unless_converged
+from jaxcones.core.solution import Report, Solution, Status
+from jaxcones.numerics.arrays import epsilon, inner, largest, times
+from jaxcones.numerics.conjugate import solve_symmetric
+from jaxcones.numerics.derivatives import known_value, zero_tangents
+from jaxcones.solvers.saddle import Bounds, Saddle, contraction, douglas_rachford
+
+
+def project_max_norm(
+    set: Set,
+    R: Any,
+    *,
+    tol: float | None = None,
+    max_iterations: int | None = None,
+    method: str = "auto",
+    ridge: Any = 0,
+    gamma: float | None = None,
+    x0: Any = None,
+    z0: Any = None,
+) -> Solution:
+    """For each item of R, a member X of a convex set with the least ‖X − R‖_max = max |Xᵢⱼ − Rᵢⱼ|.
+
+    `x` is in the set even if the iteration stops short, and `objective` is its max-norm distance.
+    `residual` is a certified relative duality gap: the least distance is at least
+    objective·(1 − residual), up to the rounding of R's entries.
+
+    Args:
+        tol: The gap to stop at: by default 1e-6 in float64 and 1e-3 in float32.
+        max_iterations: By default 10,000. Each step is one Euclidean projection.
+        method: "auto" is Douglas-Rachford splitting with Anderson acceleration. "contraction" is
+            the projection and contraction method, which takes the three options below.
+        ridge: Adds ridge/2·‖X − R‖² to the function minimised, and to the one that the gap is
+            about. That makes X unique and differentiable. At 0 it is neither.
+        gamma: The step γ, between 0 and 2. By default 1.9.
+        x0: The first primal point. By default the Euclidean projection of R.
+        z0: The first dual point, with ‖z0‖₁ ≤ 1. By default 0.
+
+    >>> result = jc.project_max_norm(jc.PSDCone(), [[1, 1, 0], [1, 1, 1], [0, 1, 1]], tol=1e-4)
+    >>> print(result.objective.round(3), result.converged)
+    0.143 True
+    """
+    R, options = _accept("project_max_norm", set, R, tol, max_iterations, method, gamma)
+    if not is_traced(ridge) and (np.ndim(ridge) or not 0 <= ridge < np.inf):
+        raise ValueError(f"project_max_norm needs one finite ridge ≥ 0, but got {ridge!r}")
+    ridge = ridge if is_traced(ridge) or ridge > 0 else None
+    if method == "contraction" and ridge is not None:
+        raise ValueError("project_max_norm takes a ridge with method='auto' only")
+    starts = [None if a is None else as_array(a, "A starting point") for a in (x0, z0)]
+    for start in starts:
+        if start is not None and method != "contraction":
+            raise ValueError("project_max_norm takes x0 and z0 with method='contraction' only")
+        if start is not None and start.shape not in (R.shape, R.shape[R.ndim - set.item_ndim :]):
+            raise ValueError(f"x0 and z0 must have the shape {R.shape} of R, but got {start.shape}")
+    return _project(options, set, R, ridge, starts)
+
+
+def max_norm_distance(
+    set: Set, R: Any, *, tol: float | None = None, max_iterations: int | None = None
+) -> Array:
+    """The `objective` of `project_max_norm`, with gradients by R and by the set's parameters.
+
+    The gradients come from the dual solution, so they sharpen with `tol`.
+
+    >>> gradient = jax.grad(lambda R: jc.max_norm_distance(jc.PSDCone(), R))
+    >>> print(gradient(jnp.array([[1.0, 2.0], [2.0, 1.0]])).round(3))
+    [[-0.25  0.25]
+     [ 0.25 -0.25]]
+    """
+    R, options = _accept("max_norm_distance", set, R, tol, max_iterations, "auto", None)
+    distance, status = _distance(options, set, R)
+    warn_unless_converged("max_norm_distance", status)
+    return distance
+
+
+class _Options(NamedTuple):
+    tol: float | None
+    limit: int
+    gamma: float | None  # None selects the default method.
+
+    def stopping(self, like: Array) -> tuple[float, int]:
+        default = 1e-6 if epsilon(like) < 1e-10 else 1e-3
+        return default if self.tol is None else self.tol, self.limit
+
+
+def _accept(
+    name: str, set: Set, R: Any, tol: Any, limit: Any, method: str, gamma: float | None
+) -> tuple[Array, _Options]:
+    check_set(name, set)
+    R = set._accept(R)
+    check_input(set, R)
+    if reason := set._nonconvexity(R.shape[R.ndim - set.item_ndim :]):
+        raise ValueError(f"{name} needs a convex set. This {type(set).__name__} is not: {reason}")
+    if method not in ("auto", "contraction"):
+        raise ValueError(f"{name} needs method 'auto' or 'contraction', but got {method!r}")
+    if gamma is not None and not (method == "contraction" and 0 < gamma < 2):
+        raise ValueError(f"{name} takes 0 < gamma < 2 with method='contraction', but got {gamma!r}")
+    if method == "contraction":
+        gamma = 1.9 if gamma is None else float(gamma)
+    tol, limit = check_stopping(name, tol, limit)
+    return R, _Options(tol, 10_000 if limit is None else limit, gamma)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _project(options: _Options, set: Set, R: Array, ridge: Any, starts: list[Any]) -> Solution:
+    def one(set: Set, joined: Array) -> Solution:
+        item, *pieces = jnp.split(joined, len(arrays), -1)
+        given = [None if start is None else pieces.pop(0) for start in starts]
+
+        def kernel(set: Set, item: Array) -> tuple[Any, Report]:
+            if ridge is None:
+                x, report = _minimiser(options, Saddle(set, item, None), *given)
+            else:
+                weight = jnp.asarray(ridge).astype(item.real.dtype)
+                valid = (weight > 0) & (weight < jnp.inf)
+                x, report = _ridge_minimiser(
+                    options, Saddle(set, item, jnp.where(valid, weight, 1))
+                )
+                report = report.flag(~valid, Status.NON_FINITE)
+            return (x, largest(jnp.abs(x - item))), report
+
+        (x, distance), report = guarded(kernel, set, item, masks=False)
+        return report.solution(from_working(x, R), from_working(distance, R))
+
+    # Starting points travel with their items.
+    arrays = [to_working(R)]
+    arrays += [
+        jnp.broadcast_to(a.astype(arrays[0].dtype), R.shape) for a in starts if a is not None
+    ]
+    return for_each_item(one, set, jnp.concatenate(arrays, -1))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _minimiser(options: _Options, problem: Saddle, x0: Any, z0: Any) -> tuple[Array, Report]:
+    stopping = options.stopping(problem.target)
+    if options.gamma is None:
+        best, _, report = douglas_rachford(problem, *stopping)
+    else:
+        best, report = contraction(problem, x0, z0, options.gamma, *stopping)
+    return best.x, report
+
+
+@_minimiser.defjvp
+def _minimiser_jvp(options: _Options, primals: Any, tangents: Any) -> Any:
+    raise ValueError(
+        "project_max_norm has no derivative with ridge=0, because its minimiser is not unique. "
+        "Pass ridge > 0 to differentiate the minimiser, or use max_norm_distance to differentiate "
+        "the distance."
+    )
+
+
+def _ridge_minimiser(options: _Options, problem: Saddle) -> tuple[Array, Report]:
+    fixed = lax.stop_gradient(problem)
+    best, (source, weight), report = douglas_rachford(fixed, *options.stopping(problem.target))
+
+    def project(problem: Saddle, source: Array, weight: Array) -> Array:
+        return problem.set._solve(_fixed_point(problem, source, weight))[0]
+
+    # A member is its own answer, and has no dual point to set the weight.
+    weight = jnp.where(weight > 0, weight, largest(jnp.abs(fixed.target)))
+    return known_value(project, best.x, problem, source, weight), report
+
+
+@jax.custom_jvp
+def _fixed_point(problem: Saddle, source: Array, weight: Array) -> Array:
+    """`source`, differentiated as a root W of P(W) − shrink(2·P(W) − W)."""
+    return source
+
+
+@_fixed_point.defjvp
+def _fixed_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """With the symmetric Jacobians J of P and K of shrink, the equation's is M = J + K − 2KJ.
+
+    M is singular if the dual solution is not unique, but every solution moves P(W) alike.
+    """
+    problem, _, weight = primals
+    source = _fixed_point(*primals)
+    plain = jnp.ones_like(source.real)
+    x, project = jax.linearize(lambda p, w: p.set._solve(w)[0], problem, source)
+    _, shrink = jax.linearize(
+        lambda p, w: p.shrink(w, weight, plain, 0 * weight)[0], problem, x + (x - source)
+    )
+    J, K = (functools.partial(f, zero_tangents(problem)) for f in (project, shrink))
+
+    def product(first: Any, second: Any, move: Array) -> Array:
+        once = first(move)
+        return once + second(move - times(once, 2))
+
+    moved = project(tangents[0], jnp.zeros_like(source))
+    right = shrink(tangents[0], times(moved, 2)) - moved
+    steps = 1000 + 4 * source.size
+    dual = solve_symmetric(lambda move: product(J, K, product(K, J, move)), right, steps)
+    return source, product(K, J, dual)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _distance(options: _Options, set: Set, R: Array) -> tuple[Array, Array]:
+    def dual_objective(set: Set, item: Array, best: Bounds) -> Array:
+        """Its derivative at a fixed dual point is that of the distance (Danskin's theorem)."""
+        return inner(best.normal, set._solve(best.source)[0] - item)
+
+    def kernel(set: Set, item: Array) -> tuple[Array, Report]:
+        problem = lax.stop_gradient(Saddle(set, item, None))
+        best, _, report = douglas_rachford(problem, *options.stopping(item))
+        return known_value(dual_objective, best.upper, set, item, best), report
+
+    def one(set: Set, item: Array) -> tuple[Array, Array]:
+        distance, report = guarded(kernel, set, item, masks=False)
+        return from_working(report.blank(distance), R), report.status
+
+    return for_each_item(one, set, R)

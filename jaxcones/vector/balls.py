@@ -1,0 +1,115 @@
+"""Balls and spheres of the ℓ1, ℓ2 and ℓ∞ norms, centred at 0."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcones.core.batching import Shape
+from jaxcones.core.linear import LinearSet
+from jaxcones.core.pytree import parameter
+from jaxcones.core.sets import Requirements, Set
+from jaxcones.core.solution import Report, Status
+from jaxcones.numerics.arrays import every, one_hot_at_largest
+from jaxcones.numerics.scaling import direction, with_norm
+from jaxcones.numerics.thresholds import above_threshold, moduli_of, onto_l1_ball, with_moduli
+from jaxcones.vector.box import clip
+from jaxcones.vector.simplex import size_requirements
+
+
+def radius_requirements(xp: Any, radius: Array) -> Requirements:
+    """What makes the radius of a ball."""
+    yield radius >= 0, "radius ≥ 0"
+
+
+class _Ball(LinearSet):
+    radius: Any = parameter(0, default=1.0)
+
+    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
+        return radius_requirements(xp, self.radius)
+
+    def _farthest(self, c: Array) -> Array:
+        """The point of the unit ball that lies farthest along c, and 0 for c = 0."""
+        raise NotImplementedError
+
+    def _linear_min(self, c: Array) -> tuple[Array, Report]:
+        endless = self.radius == jnp.inf
+        x = jnp.where(endless, 0, self.radius) * self._farthest(-c)
+        return x, Report.exact(c).flag(endless & ~every(c == 0), Status.UNBOUNDED)
+
+
+class L1Ball(_Ball):
+    """{x: ‖x‖₁ ≤ radius}. The radius may be inf.
+
+    >>> print(jc.L1Ball().project([1, -0.5, 0.1]))
+    [ 0.75 -0.25  0.  ]
+    """
+
+    def _project(self, x: Array) -> Array:
+        return onto_l1_ball(x, self.radius)
+
+    def _farthest(self, c: Array) -> Array:
+        return jnp.where(one_hot_at_largest(jnp.abs(c)), jnp.sign(c), 0)
+
+
+class L2Ball(_Ball):
+    """{x: ‖x‖₂ ≤ radius}. The radius may be inf.
+
+    >>> print(jc.L2Ball().project([3, 4]).round(4))
+    [0.6 0.8]
+    """
+
+    def _project(self, x: Array) -> Array:
+        return with_norm(x, self.radius, True)
+
+    def _farthest(self, c: Array) -> Array:
+        return direction(c)
+
+
+class LinfBall(_Ball):
+    """{x: ‖x‖∞ ≤ radius}. The radius may be inf.
+
+    >>> print(jc.LinfBall().project([3, -0.5]))
+    [ 1.  -0.5]
+    """
+
+    _separable: ClassVar[bool] = True
+
+    def _project(self, x: Array) -> Array:
+        return clip(x, -self.radius, self.radius)
+
+    def _farthest(self, c: Array) -> Array:
+        return jnp.sign(c)
+
+
+class _Sphere(Set):
+    radius: Any = parameter(0, default=1.0)
+
+    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
+        return size_requirements(xp, "radius", self.radius)
+
+    def _nonconvexity(self, shape: Shape) -> str | None:
+        return "a sphere is hollow"
+
+
+class L1Sphere(_Sphere):
+    """{x: ‖x‖₁ = radius}. It is not convex. An entry of 0 that must move moves up.
+
+    >>> print(jc.L1Sphere().project([-0.5, 0]))
+    [-0.75  0.25]
+    """
+
+    def _project(self, x: Array) -> Array:
+        return with_moduli(above_threshold(moduli_of(x), self.radius, 0), x)
+
+
+class L2Sphere(_Sphere):
+    """{x: ‖x‖₂ = radius}. It is not convex. The point 0 goes to the first axis.
+
+    >>> print(jc.L2Sphere(10).project([0.3, 0.4]).round(4))
+    [6. 8.]
+    """
+
+    def _project(self, x: Array) -> Array:
+        first = (jnp.arange(len(x)) == 0).astype(x.dtype)
+        return with_norm(jnp.where(every(x == 0), first, x), self.radius, False)

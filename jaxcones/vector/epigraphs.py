@@ -1,0 +1,160 @@
+"""Polyhedral cones of pairs (t, x…) in which t bounds x."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcones.core.batching import Shape
+from jaxcones.core.cones import Cone
+from jaxcones.core.pytree import parameter, static
+from jaxcones.core.sets import Requirements
+from jaxcones.core.solution import Report
+from jaxcones.numerics.arrays import epsilon, one_hot_at_largest, total
+from jaxcones.numerics.roots import bracketed_root
+from jaxcones.numerics.scaling import at_unit_scale, magnitude, powers_of_two
+from jaxcones.numerics.thresholds import above_threshold, moduli_of, with_moduli
+from jaxcones.vector.box import bounds_requirements
+
+
+def _join(t: Array, x: Array) -> Array:
+    return jnp.concatenate([t[None], x])
+
+
+class _Epigraph(Cone):
+    _positional: ClassVar[bool] = True
+
+    def _check_shape(self, shape: Shape) -> None:
+        if shape[0] < 2:
+            raise self._wrong_shape(shape, "t and at least one more entry")
+
+
+class L1NormCone(_Epigraph):
+    """{(t, x…): ‖x‖₁ ≤ t}. Its dual is the cone of the ℓ∞ norm.
+
+    >>> print(jc.L1NormCone().project([0, 4, -1]))
+    [ 2.  2. -0.]
+    """
+
+    def _project(self, x: Array) -> Array:
+        """Every modulus falls by the θ by which t rises."""
+        t, moduli = x[0], moduli_of(x[1:])
+        kept = above_threshold(moduli, t, 1)
+        return jnp.where(total(moduli) <= t, x, _join(total(kept), with_moduli(kept, x[1:])))
+
+
+class BoxCone(_Epigraph):
+    """The closure of {(t, s…): t·lower ≤ s ≤ t·upper, t > 0}.
+
+    The bounds broadcast against s, and may be infinite.
+
+    >>> print(jc.BoxCone(0, 1).project([1, 3, -1]))
+    [2. 2. 0.]
+    """
+
+    lower: Any = parameter(1)
+    upper: Any = parameter(1)
+
+    def _check_fields(self) -> None:
+        self._check_agree("lower", "upper")
+
+    def _check_shape(self, shape: Shape) -> None:
+        super()._check_shape(shape)
+        self._check_broadcasts(shape[0] - 1, "lower", "upper")
+
+    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
+        return bounds_requirements(xp, self.lower, self.upper)
+
+    def _project(self, x: Array) -> Array:
+        return at_unit_scale(_onto_box_cone, x, ratios=(self.lower, self.upper))
+
+
+def _onto_box_cone(x: Array, lower: Array, upper: Array) -> Array:
+    """For a fixed t the rest is a clip, and the squared distance is convex in t."""
+    has_lower, has_upper = lower > -jnp.inf, upper < jnp.inf
+    has_lower, has_upper, lower, upper = (
+        jnp.broadcast_to(a, len(x) - 1)
+        for a in (
+            has_lower,
+            has_upper,
+            jnp.where(has_lower, lower, 0),
+            jnp.where(has_upper, upper, 0),
+        )
+    )
+
+    def clipped(height: Array, s: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Which entries are clipped at this height, and the bound of each."""
+        high = has_upper & (s > height * upper)
+        low = has_lower & ((s < height * lower) | (has_upper & (lower == upper)))
+        return high | low, jnp.where(high, upper, jnp.where(low, lower, 0))
+
+    fixed = lax.stop_gradient((x[0], x[1:], lower, upper))
+
+    def slope(height: Array) -> tuple[Array, Array, Array]:
+        t, s = fixed[:2]
+        bounds = clipped(height, *fixed[1:])[1]
+        noise = 2 * epsilon(x) * (jnp.abs(t) + total(jnp.abs(bounds * s)))
+        return height - t + total(bounds * (height * bounds - s)), 1 + total(bounds * bounds), noise
+
+    zero = jnp.zeros_like(fixed[0])
+    at_apex = slope(zero)[0] >= 0
+    height = bracketed_root(slope, zero, jnp.where(at_apex, zero, 4 * len(x) ** 0.5), fixed[0])
+    moved, bounds = clipped(height, x[1:], lower, upper)
+    down = powers_of_two(jnp.maximum(magnitude(bounds), 1))[0]
+    small = bounds * down
+    height = (x[0] * down + total(small * x[1:])) / (down * down + total(small * small)) * down
+    height = jnp.where(at_apex | (height < 0), 0, height)
+    return _join(height, jnp.where(moved, height * bounds, x[1:]))
+
+
+class SumLargestCone(_Epigraph):
+    """{(t, x…): the k largest entries of x sum to at most t}, for a descending x."""
+
+    k: int = static()
+
+    def _project(self, x: Array) -> Array:
+        return at_unit_scale(lambda x: _sum_largest_parts(self.k, x)[0], x)
+
+    def _solve_polar(self, x: Array) -> tuple[Array, Report]:
+        return at_unit_scale(lambda x: _sum_largest_parts(self.k, x)[1], x), Report.exact(x)
+
+
+def _sum_largest_parts(k: int, point: Array) -> tuple[Array, Array]:
+    """The parts in the cone and in its polar.
+
+    t rises by μ, the first a < k entries fall by μ, and those from there to b ≥ k meet at a level.
+    Each pair (a, b) gives μ and the level by two linear equations; the pair that keeps the order
+    is the answer.
+    """
+    t, x = point[0], point[1:]
+
+    def solve(t: Array, a: Array, b: Array, top: Array, tied: Array) -> tuple[Array, Array]:
+        count, rest = (b - a).astype(x.dtype), (k - a).astype(x.dtype)
+        fall = (count * (top - t) + rest * tied) / (count * (k + 1 - rest) + rest * rest)
+        return fall, (tied - rest * fall) / count
+
+    w, n = lax.stop_gradient(x), len(x)
+    sums, padded = (
+        jnp.pad(jnp.cumsum(w), (1, 0)),
+        jnp.pad(w, 1, constant_values=(jnp.inf, -jnp.inf)),
+    )
+    a, b = jnp.meshgrid(jnp.arange(k), jnp.arange(k, n + 1), indexing="ij")
+    fall, level = solve(lax.stop_gradient(t), a, b, sums[a], sums[b] - sums[a])
+    margins = (
+        padded[a] - fall - level,
+        level + fall - padded[a + 1],
+        padded[b] - level,
+        level - padded[b + 1],
+    )
+    # With b = k every entry falls by μ, so a longer tie there would be no tie.
+    margin = jnp.where((b > k) | (a == k - 1), jnp.stack(margins).min(0), -jnp.inf)
+    best = one_hot_at_largest(margin.ravel())
+    a, b = (total(jnp.where(best, end.ravel(), 0)) for end in (a, b))
+
+    index = jnp.arange(n)
+    top, tied = index < a, (index >= a) & (index < b)
+    fall, level = solve(t, a, b, total(jnp.where(top, x, 0)), total(jnp.where(tied, x, 0)))
+    primal = _join(t + fall, jnp.where(top, x - fall, jnp.where(tied, level, x)))
+    polar = _join(-fall, jnp.where(top, fall, jnp.where(tied, x - level, 0)))
+    inside = sums[k] <= t
+    return jnp.where(inside, point, primal), jnp.where(inside, 0, polar)

@@ -1,0 +1,135 @@
+"""Sets given by linear inequalities and equalities."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcones.core.batching import Shape
+from jaxcones.core.inputs import check_stopping
+from jaxcones.core.linear import LinearSet
+from jaxcones.core.pytree import parameter, static
+from jaxcones.core.sets import Requirements, Set
+from jaxcones.core.solution import Report, Status
+from jaxcones.numerics.active_set import Limits
+from jaxcones.numerics.arrays import epsilon
+from jaxcones.numerics.constraints import Constraints, unit_rows
+from jaxcones.numerics.programs import Outcome, default_steps, lowest_point, nearest_point
+
+
+def check_rows(owner: Set, matrix: str, bound: str) -> None:
+    """Raises unless two fields are a matrix and one bound for each of its rows."""
+    A, b, name = getattr(owner, matrix), getattr(owner, bound), type(owner).__name__
+    if (A is None) != (b is None):
+        raise ValueError(f"{name} needs both {matrix} and {bound}, or neither")
+    if A is not None and (A.ndim < 2 or b.shape[-1:] not in ((), A.shape[-2:-1])):
+        raise ValueError(
+            f"{name} needs {matrix} of shape (m, n) and {bound} of shape (m,), "
+            f"but got {A.shape} and {b.shape}"
+        )
+
+
+class LinearRows(Set):
+    """The fields and checks that `Polyhedron` and `EigenvaluePolyhedron` share."""
+
+    A: Any = parameter(2, default=None)
+    b: Any = parameter(1, default=None)
+    A_eq: Any = parameter(2, default=None)
+    b_eq: Any = parameter(1, default=None)
+    tol: float | None = static(default=None, kw_only=True)
+    max_iterations: int | None = static(default=None, kw_only=True)
+    _can_fail: ClassVar[bool] = True
+
+    @property
+    def _columns(self) -> int:
+        return (self.A_eq if self.A is None else self.A).shape[-1]
+
+    def _check_fields(self) -> None:
+        name = type(self).__name__
+        check_rows(self, "A", "b")
+        check_rows(self, "A_eq", "b_eq")
+        if self.A is None and self.A_eq is None:
+            raise ValueError(f"{name} needs A and b, or A_eq and b_eq")
+        if self.A_eq is not None and self.A_eq.shape[-1] != self._columns:
+            raise ValueError(
+                f"{name} needs as many columns in A as in A_eq, "
+                f"but got shapes {self.A.shape} and {self.A_eq.shape}"
+            )
+        self.tol, self.max_iterations = check_stopping(name, self.tol, self.max_iterations)
+
+    def _check_shape(self, shape: Shape) -> None:
+        if shape[0] != self._columns:
+            raise self._wrong_shape(
+                shape, f"n = {self._columns}, the number of columns in its rows"
+            )
+
+    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
+        if self.A is not None:
+            yield xp.isfinite(self.A), "a finite A"
+            yield self.b > -xp.inf, "b > -inf"
+        if self.A_eq is not None:
+            yield xp.isfinite(self.A_eq), "a finite A_eq"
+            yield xp.isfinite(self.b_eq), "a finite b_eq"
+
+    def _rounding(self, x: Array) -> float:
+        return 8 * super()._rounding(x)  # Rows that meet at a sharp angle magnify errors.
+
+
+class Polyhedron(LinearRows, LinearSet):
+    """{x: Ax ≤ b, A_eq·x = b_eq}, solved to working precision by an active-set method.
+
+    Rows may repeat, vanish or differ in scale, and entries of b may be inf. An empty set gives
+    NaN and the status `INFEASIBLE`.
+
+    Args:
+        tol: The relative amount by which rows may contradict each other before the set counts
+            as empty. The default is 3e-13 in float64 and 3e-6 in float32.
+        max_iterations: The cap on steps, each of which adds or drops one row.
+
+    >>> print(jc.Polyhedron([[1, 1], [-1, 0]], [1, 0]).project([-1, 3]).round(4))
+    [0. 1.]
+    """
+
+    @property
+    def _length(self) -> int:
+        return self._columns
+
+    def _rows(self, like: Array) -> Constraints:
+        pairs = [] if self.A is None else [(self.A, self.b)]
+        if self.A_eq is not None:
+            pairs += [(self.A_eq, self.b_eq), (-self.A_eq, -self.b_eq)]
+        if not any(len(A) for A, _ in pairs):
+            pairs = [(jnp.zeros_like(like)[None], jnp.zeros((), like.dtype))]
+        A = jnp.concatenate([A for A, _ in pairs])
+        b = jnp.concatenate([jnp.broadcast_to(b, len(A)) for A, b in pairs])
+        return Constraints(*unit_rows(A, b))
+
+    def _run(self, program: Any, rows: Constraints, x: Array) -> tuple[Array, Report]:
+        tol = epsilon(x) ** 0.8 if self.tol is None else self.tol
+        steps = default_steps(rows) if self.max_iterations is None else self.max_iterations
+        end: Outcome
+        point, end = program(Limits(tol, steps), rows, x)
+        short = ~(end.violation <= max(tol, 8 * epsilon(x)))
+        report = Report.ended(end.violation, end.steps, ~short)
+        report = report.flag(end.unbounded & (end.steps < steps), Status.UNBOUNDED)
+        return point, report.flag(end.empty, Status.INFEASIBLE)
+
+    def _solve(self, x: Array) -> tuple[Array, Report]:
+        return self._run(nearest_point, self._rows(x), x)
+
+    def _linear_min(self, c: Array) -> tuple[Array, Report]:
+        return self._run(lowest_point, self._rows(c), c)
+
+    def _linear_min_near(self, c: Array, centre: Array, radius: Array) -> tuple[Array, Report]:
+        rows = self._rows(c)._replace(box=(centre - radius, centre + radius))
+        return self._run(lowest_point, rows, c)
+
+
+class DescendingPolyhedron(Polyhedron):
+    """The points of a polyhedron whose entries fall by at least `min_gap` each."""
+
+    min_gap: Any = parameter(0, default=None, kw_only=True)
+
+    def _rows(self, like: Array) -> Constraints:
+        gap = jnp.zeros((), like.dtype) if self.min_gap is None else self.min_gap
+        return super()._rows(like)._replace(gaps=jnp.broadcast_to(gap, len(like) - 1))

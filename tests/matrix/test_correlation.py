@@ -1,0 +1,76 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcones as jc
+from tests.helpers import assert_derivative, assert_nearest, hermitian, solve
+
+N = 6
+BLOCK = np.zeros((N, N), bool)
+BLOCK[:3, :3] = True
+
+
+def assert_valid(x, floor=0):
+    assert_array_equal(np.diagonal(x, axis1=-2, axis2=-1), 1)
+    assert_array_equal(x, x.conj().mT)
+    assert np.linalg.eigvalsh(x).min() >= floor - 8 * N * np.finfo(x.dtype).eps
+
+
+@pytest.mark.parametrize("floor", [0, 0.2])
+def test_against_cvxpy(rng, floor):
+    x = hermitian(rng, (4, N, N))
+    solution = jc.CorrelationMatrices(floor).project_with_info(x)
+    assert solution.converged.all() and solution.iterations.max() <= 10
+    assert_valid(solution.x, floor)
+    for point, item in zip(solution.x, x, strict=True):
+        assert_nearest(point, item, lambda v: [v == v.T, v >> floor * np.eye(N), cp.diag(v) == 1])
+
+
+def test_large_entries_and_valid_input(rng, dtype):
+    set, x = jc.CorrelationMatrices(), hermitian(rng, (4, N, N), dtype)
+    for scale in 1e2, 1e4, 1e9, 1e30:
+        solution = set.project_with_info(x * dtype(scale))
+        assert solution.converged.all()
+        assert_valid(solution.x)
+    valid = (np.asarray(solution.x) + np.eye(N, dtype=dtype)) / 2
+    assert_array_equal(set.project_with_info(valid).x, valid)
+
+
+def test_fixed_entries(rng):
+    x, values = hermitian(rng, (N, N)), np.eye(N) * 0.6 + 0.4
+    solution = jc.CorrelationMatrices(fixed=(BLOCK, values)).project_with_info(x)
+    assert_valid(solution.x)
+    assert_array_equal(solution.x[BLOCK], values[BLOCK])
+    assert_nearest(
+        solution.x, x, lambda v: [v == v.T, v >> 0, cp.diag(v) == 1, v[:3, :3] == values[:3, :3]]
+    )
+    half = jc.CorrelationMatrices(fixed=(np.triu(BLOCK), np.where(np.triu(BLOCK), values, np.nan)))
+    assert_array_equal(half.project_with_info(x).x, solution.x)
+    for value in -0.5001, -0.9, 1.5:  # Three equal correlations are at least −0.5.
+        impossible = jc.CorrelationMatrices(fixed=(BLOCK, np.where(np.eye(N), 1, value)))
+        assert impossible.project_with_info(x).status == int(jc.Status.INFEASIBLE)
+
+
+def test_an_early_stop_is_valid_and_reported(rng):
+    set, x = jc.CorrelationMatrices(0.1, max_iterations=1), 5 * hermitian(rng, (N, N))
+    with pytest.warns(RuntimeWarning, match="MAX_ITERATIONS"):
+        assert_valid(set.project(x), 0.1)
+
+
+def test_complex_matrices(rng):
+    x, move = hermitian(rng, (2, 4, 4), complex)
+    set = jc.CorrelationMatrices()
+    point = np.asarray(set.project(x))
+    assert_valid(point)
+    # Optimal just if point − x is a diagonal plus a semidefinite matrix that annihilates the point.
+    slack = point - x - np.diag(np.diag((point - x) @ point))
+    assert np.abs(slack @ point).max() < 1e-12 and np.linalg.eigvalsh(slack).min() > -1e-12
+    assert_derivative(set.project, x, move)
+
+
+def test_linear_min_against_cvxpy(rng):
+    c, v = hermitian(rng, (N, N)), cp.Variable((N, N), PSD=True)
+    solution = jc.CorrelationMatrices().linear_min(c)
+    assert solution.converged
+    assert_allclose(solution.objective, solve(cp.trace(c @ v), [cp.diag(v) == 1]), atol=1e-6)

@@ -1,0 +1,57 @@
+"""Checks that a batch on four CPU devices gives one device's result and is never gathered."""
+
+import argparse
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+
+def check(case):
+    def run(x):
+        point, pull = jax.vjp(case.set.project, x)
+        return point, pull(x)[0]
+
+    x = case.points(np.random.default_rng(0), 128)
+    expected = jax.jit(run)(x)
+    auto, explicit = (
+        jax.make_mesh((4,), ("batch",), (kind,)) for kind in (AxisType.Auto, AxisType.Explicit)
+    )
+    mapped = jax.shard_map(run, mesh=auto, in_specs=P("batch"), out_specs=P("batch"))
+    for mesh, fun in (auto, run), (auto, mapped), (explicit, run):
+        sharding = NamedSharding(mesh, P("batch"))
+        sharded = jax.make_array_from_callback(x.shape, sharding, x.__getitem__)
+        compiled = jax.jit(fun).lower(sharded).compile()
+        assert "all-gather" not in compiled.as_text(), f"{case.name} gathers its batch"
+        for result, single in zip(compiled(sharded), expected, strict=True):
+            assert result.sharding.is_equivalent_to(sharding, x.ndim), result.sharding
+            for shard in result.addressable_shards:
+                np.testing.assert_allclose(
+                    shard.data, np.asarray(single)[shard.index], atol=1e-11 * case.slack
+                )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="cases of the catalogue; all by default")
+    parser.add_argument("--port", help="a loopback port on which to join a second process")
+    parser.add_argument("--process", type=int, choices=[0, 1])
+    options = parser.parse_args()
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2 if options.port else 4)
+    if options.port:
+        address = f"127.0.0.1:{options.port}"
+        jax.distributed.initialize(address, 2, options.process, coordinator_bind_address=address)
+
+    from tests.catalogue import CASES
+
+    cases = {case.name: case for case in CASES}
+    for name in options.names or cases:
+        check(cases[name])
+        print(f"{name}: stays sharded", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,130 @@
+import functools
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcones as jc
+from tests.helpers import solve
+
+N = 6
+RNG = np.random.default_rng(1)
+M, T = np.eye(N) + RNG.normal(size=(N, N)) / 4, RNG.normal(size=(N, N)) + np.eye(N)
+ROWS = np.maximum(np.arange(1, N + 1)[:, None] - np.arange(N), 0)
+SOLVERS = [jc.projected_gradient, jc.frank_wolfe]
+
+
+def loss(x):
+    return ((M @ x - T) ** 2).sum()
+
+
+def weighted_sums(v):
+    return [sum(cp.lambda_sum_largest(v, k) for k in range(1, i + 1)) <= 1 for i in range(1, N + 1)]
+
+
+PROBLEMS = {
+    "box": (jc.EigenvalueBox(0.001, 1), lambda v: [v >> 0.001 * np.eye(N), v << np.eye(N)]),
+    "psd": (jc.PSDCone(), lambda v: [v >> 0]),
+    "condition": (jc.ConditionNumberCone(5), lambda v: [cp.lambda_max(v) <= 5 * cp.lambda_min(v)]),
+    "rows": (jc.EigenvaluePolyhedron(ROWS, np.ones(N)), weighted_sums),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize(("solver", "rtol"), list(zip(SOLVERS, [1e-8, 1e-2], strict=True)))
+def test_convex_optimum_with_feasible_iterates(name, solver, rtol):
+    (set, constraints), v, seen = PROBLEMS[name], cp.Variable((N, N), symmetric=True), []
+    solution = solver(
+        loss, set, 3 * np.eye(N), max_iterations=3000, history=True, callback=seen.append
+    )
+    jax.effects_barrier()
+    assert_allclose(solution.objective, solve(cp.sum_squares(M @ v - T), constraints(v)), rtol=rtol)
+    assert solution.converged or solver is jc.frank_wolfe
+    assert [s.iterations for s in seen] == list(range(1, solution.iterations + 1))
+    assert set.contains(np.stack([s.x for s in seen])).all()
+    assert_allclose(solution.history.objective[: len(seen)], [s.objective for s in seen])
+    assert np.diff(solution.history.objective).max() <= 1e-12 * solution.objective
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_blocks_under_jit_and_vmap_with_a_bad_item(rng, solver):
+    sets = {"matrix": jc.Spectraplex(), "columns": jc.Along(jc.L2Ball(), 0), "free": None}
+    targets = {
+        "matrix": rng.normal(size=(3, 2, 2)),
+        "columns": rng.normal(size=(3, 2, 3)),
+        "free": rng.normal(size=3),
+    }
+    targets = jax.tree.map(np.float32, targets)
+    targets["free"][2] = np.nan
+
+    def run(target):
+        def distance(x):
+            return sum(((x[key] - target[key]) ** 2).sum() for key in x)
+
+        return solver(distance, sets, jax.tree.map(jnp.zeros_like, target)), jc.project(
+            sets, target
+        )
+
+    solution, expected = jax.jit(jax.vmap(run))(targets)
+    assert solution.status[2] == int(jc.Status.NON_FINITE)
+    assert solution.converged[:2].all() or solver is jc.frank_wolfe
+    for key in sets:
+        assert solution.x[key].dtype == np.float32
+        assert_allclose(
+            solution.x[key][:2], expected[key][:2], atol=5e-2 if solver is jc.frank_wolfe else 1e-4
+        )
+
+
+def test_acceleration_and_independence_of_scale():
+    weights, target = np.geomspace(1, 1e4, 20), np.linspace(-1, 2, 20)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def run(accelerated, scale):
+        def fun(x):
+            return (weights * (x - scale * target) ** 2).sum()
+
+        return jc.projected_gradient(
+            fun, jc.NonnegativeCone(), np.ones(20) * scale, accelerated=accelerated
+        )
+
+    fast = run(True, 1.0)
+    assert fast.converged and 2 * fast.iterations < run(False, 1.0).iterations
+    assert_allclose(fast.x, np.maximum(target, 0), atol=1e-4)
+    assert run(True, 2.0**-100).iterations == run(True, 2.0**100).iterations == fast.iterations
+
+
+def test_a_nonconvex_set_with_complex_entries(rng):
+    v = rng.normal(size=3) + 1j * rng.normal(size=3)
+    target = np.outer(v, v.conj())
+    solution = jc.projected_gradient(
+        lambda x: (jnp.abs(x - target) ** 2).sum(),
+        jc.LowRankPSD(1),
+        np.diag([1, 0, 0j]),
+        step_size=1,
+    )
+    assert solution.converged
+    assert_allclose(solution.x, target, atol=1e-7)
+
+
+def test_an_unbounded_problem_and_an_empty_set_are_reported():
+    unbounded = jc.projected_gradient(lambda x: -x.sum(), jc.NonnegativeCone(), [1.0, 1.0])
+    assert unbounded.status == int(jc.Status.UNBOUNDED)
+    empty = jc.projected_gradient(jnp.sum, jc.Affine([[1], [1]], [0, 1]), [0.0])
+    assert empty.status == int(jc.Status.INFEASIBLE) and np.isnan(empty.x).all()
+
+
+@pytest.mark.parametrize(
+    ("set", "reason"),
+    [
+        (jc.LowRankPSD(1), "not convex: it limits the rank"),
+        (jc.EigenvalueBox([3, 0], [5, 2]), "not convex: its bounds differ"),
+        (jc.EigenvaluePolyhedron([[1, 0], [-1, 0], [0, 1], [0, -1]], [5, -3, 2, 0]), "not convex"),
+        (jc.SecondOrderCone(), "needs linear_min"),
+    ],
+)
+def test_frank_wolfe_says_why_it_refuses_a_set(set, reason):
+    with pytest.raises(ValueError, match=reason):
+        jax.jit(lambda x: jc.frank_wolfe(jnp.sum, set, x))(np.eye(2))

@@ -1,0 +1,92 @@
+"""Lowering for accelerators, and sharded batches."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcones as jc
+from tests.catalogue import CASES
+
+
+def value_and_gradient(fun):
+    return jax.jit(lambda set, x: (lambda y, pull: (y, pull(y)))(*jax.vjp(fun, set, x)))
+
+
+def assert_fit_for_accelerators(fun, *args):
+    text = jax.export.export(fun, platforms=["cuda", "tpu"])(*args).mlir_module()
+    assert not re.search(r"custom_call @\w*callback", text)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+    return products
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_sets_lower_for_cuda_and_tpu(case):
+    x = jax.ShapeDtypeStruct((64, *case.shape), np.float32)
+    assert_fit_for_accelerators(value_and_gradient(lambda set, x: set.project(x)), case.set, x)
+
+
+def test_solvers_lower_for_cuda_and_tpu():
+    def everything(set, x):
+        nearest = jc.project_max_norm(set, x, ridge=0.1).x
+        return nearest + jc.max_norm_distance(set, x)
+
+    def solve(set, x):
+        return [
+            solver(lambda x: (x**2).sum(), set, x).x
+            for solver in (jc.projected_gradient, jc.frank_wolfe)
+        ]
+
+    arguments = jc.EigenvalueBox(0, 1), np.eye(6, dtype=np.float32)
+    assert assert_fit_for_accelerators(value_and_gradient(everything), *arguments)
+    assert assert_fit_for_accelerators(jax.jit(solve), *arguments)
+
+
+def test_the_check_notices_a_default_precision():
+    with pytest.raises(AssertionError):
+        assert_fit_for_accelerators(jax.jit(lambda x: x @ x), np.eye(6))
+
+
+def run_workers(*arguments):
+    """JAX fixes its devices when it starts, so these checks need processes of their own."""
+    command, environment = (
+        [sys.executable, "-m", "tests.sharded"],
+        os.environ | {"JAX_PLATFORMS": "cpu"},
+    )
+    root = os.path.dirname(os.path.dirname(__file__))
+    workers = [
+        subprocess.Popen(
+            [*command, *own],
+            cwd=root,
+            env=environment,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        for own in arguments
+    ]
+    try:
+        for worker in workers:
+            output, _ = worker.communicate(timeout=1200)
+            assert worker.returncode == 0, output
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def test_a_batch_stays_sharded_on_four_devices():
+    """One set for each kind of kernel. `python -m tests.sharded` checks them all."""
+    run_workers(["exp", "psd", "simplex", "halfspace", "product"])
+
+
+def test_a_batch_stays_sharded_across_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    run_workers(*(["condition-number", "--port", port, "--process", str(i)] for i in range(2)))
