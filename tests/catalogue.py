@@ -15,6 +15,7 @@ class Case:
     Attributes:
         make: Builds the set for points of a given scale.
         slack: The loss of accuracy allowed beyond a closed form's.
+        exact: Whether a projection is a member relative to its own norm, however small that is.
     """
 
     name: str
@@ -22,6 +23,7 @@ class Case:
     shape: tuple
     convex: bool = True
     slack: float = 1
+    exact: bool = True
 
     @property
     def set(self):
@@ -41,6 +43,7 @@ CASES = [
     Case("exp-dual", lambda s: jc.ExpCone(order="mosek").dual, (3,)),
     Case("entropy", lambda s: jc.RelativeEntropyCone(), (3,)),
     Case("second-order", lambda s: jc.SecondOrderCone(), (4,)),
+    Case("second-order-long", lambda s: jc.SecondOrderCone(), (20,)),
     Case("rotated", lambda s: jc.RotatedCone(), (4,)),
     Case("capped", lambda s: jc.CappedRotatedCone(0.3 * s), (4,)),
     Case("transformed", lambda s: jc.Transformed(jc.SecondOrderCone(), ROTATION), (3,)),
@@ -62,7 +65,7 @@ CASES = [
     Case("capped-simplex", lambda s: jc.CappedSimplex(1.7 * s, 0.6 * s), (5,)),
     Case("sparse-simplex", lambda s: jc.SparseSimplex(2, 1.7 * s), (4,), convex=False),
     Case("l1-ball", lambda s: jc.L1Ball(2.2 * s), (4,)),
-    Case("l2-ball", lambda s: jc.L2Ball(1.6 * s), (3,)),
+    Case("l2-ball", lambda s: jc.L2Ball(4.1 * s), (18,)),
     Case("linf-ball", lambda s: jc.LinfBall(0.7 * s), (3,)),
     Case("l1-sphere", lambda s: jc.L1Sphere(2.2 * s), (3,), convex=False),
     Case("l2-sphere", lambda s: jc.L2Sphere(1.6 * s), (3,), convex=False),
@@ -75,7 +78,7 @@ CASES = [
         (3,),
         slack=4,
     ),
-    Case("psd-matmul", lambda s: jc.PSDCone(method="matmul"), (3, 3), slack=100),
+    Case("psd-matmul", lambda s: jc.PSDCone(method="matmul"), (3, 3), slack=100, exact=False),
     Case(
         "eigenvalue-polyhedron",
         lambda s: jc.EigenvaluePolyhedron(ROWS[:2], BOUNDS[:2] * s, min_gap=0.1 * s),

@@ -13,10 +13,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcones as jc
+from tests import properties
 from tests.catalogue import CASES
 from tests.helpers import assert_accurate, eps, extreme_scales, norms
+from tests.programs import measure, project, pull, push
 
-BATCH = 6
+BATCH = 32  # Enough for the vectorised kernels.
 
 
 @pytest.fixture(
@@ -26,28 +28,6 @@ BATCH = 6
 def case(request):
     yield request.param
     jax.clear_caches()
-
-
-def project(set, x):
-    return set.project(x)
-
-
-@jax.jit
-def pull(set, x, weights):
-    """The projection, and the gradient of ⟨weights, projection⟩ by the set and by x."""
-    point, vjp = jax.vjp(project, set, x)
-    return point, *vjp(weights)
-
-
-@jax.jit
-def push(set, x, d_set, dx):
-    return jax.jvp(project, (set, x), (d_set, dx))[1]
-
-
-@jax.jit
-def measure(set, x):
-    """The solution, membership, and the gradient of the distance."""
-    return set.project_with_info(x), set.contains(x), jax.grad(lambda x: set.distance(x).sum())(x)
 
 
 def parameter_move(rng, set):
@@ -147,6 +127,11 @@ def test_scale_and_precision(case, rng, dtype):
         )
 
 
+def test_properties_on_hard_points(case, rng, dtype):
+    for round in range(4):
+        properties.check(case, dtype, rng, BATCH, round, thorough=dtype == np.float64)
+
+
 def test_a_bad_item_spoils_nothing_else(case, rng):
     x, weights = case.points(rng, 2, BATCH)
     weights[:2] = 0
@@ -159,7 +144,7 @@ def test_a_bad_item_spoils_nothing_else(case, rng):
     for got, clean in zip(jax.tree.leaves(by_set), jax.tree.leaves(expected[1]), strict=True):
         assert_allclose(got, clean, atol=1e-12)
     solution, inside, _ = measure(case.set, x)
-    assert list(solution.status) == [jc.Status.NON_FINITE] * 2 + [jc.Status.CONVERGED] * 4
+    assert list(solution.status) == [jc.Status.NON_FINITE] * 2 + [jc.Status.CONVERGED] * (BATCH - 2)
     assert np.isnan(solution.objective[:2]).all() and not inside[:2].any()
 
 
@@ -175,8 +160,8 @@ def test_vmap_over_parameters_inside_scan_with_one_invalid_set(case, rng):
             return None, jax.vmap(case.set.project)(points)
         return None, jax.vmap(project)(sets, points)
 
-    got = np.array(jax.lax.scan(step, None, x.reshape(2, 3, *case.shape))[1])
-    expected = np.array(pull(case.set, x, x)[0]).reshape(got.shape)
+    got = np.array(jax.lax.scan(step, None, x[:6].reshape(2, 3, *case.shape))[1])
+    expected = np.array(pull(case.set, x, x)[0][:6]).reshape(got.shape)
     if sets is not None:
         expected[:, 1] = np.nan
     assert_allclose(got, expected, atol=1e-13 * case.slack)

@@ -11,6 +11,7 @@ from jaxcones.core.batching import Shape, map_items
 from jaxcones.core.inputs import cast_parameters, to_working
 from jaxcones.core.solution import Report, Status
 from jaxcones.numerics.arrays import every
+from jaxcones.numerics.derivatives import is_differentiated
 from jaxcones.numerics.staging import stored
 
 Kernel = Callable[[Any, Array], tuple[Any, Report]]
@@ -35,9 +36,14 @@ def guarded(kernel: Kernel, owner: Any, item: Array, *, masks: bool = True) -> t
     """
     valid = is_valid(owner, item.shape)
     admitted = owner._admits(item) if masks else jnp.isfinite(item)
+    whole = every(admitted)
+    if masks and owner._screens_itself:
+        # Only a derivative needs the screen, and the compiler drops it otherwise.
+        spared = ~is_differentiated((owner, item))
+        admitted, whole = admitted | spared, whole | spared
     owner = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.ones_like(leaf)), owner)
     result, report = kernel(owner, jnp.where(admitted, item, 0))
-    return result, report.flag(stored(~(valid & every(admitted))), Status.NON_FINITE)
+    return result, report.flag(stored(~(valid & whole)), Status.NON_FINITE)
 
 
 def for_each_item(fun: Callable[[Any, Array], Any], owner: Any, x: Array) -> Any:

@@ -16,9 +16,9 @@ from jaxcones.core.solution import Report, Status
 from jaxcones.matrix import correlation_newton
 from jaxcones.matrix.correlation_newton import Entries
 from jaxcones.matrix.eigenvalues import PSDCone, check_square
-from jaxcones.numerics.arrays import divide, epsilon, hermitian_part, times
+from jaxcones.numerics.arrays import choose, divide, epsilon, hermitian_part, times
 from jaxcones.numerics.conjugate import solve_symmetric
-from jaxcones.numerics.derivatives import known_value
+from jaxcones.numerics.derivatives import corrected, known_value
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.scaling import direction, magnitude, norm, powers_of_two
 
@@ -99,6 +99,16 @@ class CorrelationMatrices(LinearSet):
         )
 
     def _solve(self, x: Array) -> tuple[Array, Report]:
+        point, report = self._solve_once(x)
+        if self.fixed is None:
+            return point, report
+        # The fixed entries now err on the scale of x. A second pass brings that down to their own.
+        better, second = lax.stop_gradient(self)._solve_once(lax.stop_gradient(point))
+        second = second._replace(iterations=report.iterations + second.iterations)
+        better, report = choose(report.status == 0, (better, second), (point, report))
+        return corrected(point, better), report
+
+    def _solve_once(self, x: Array) -> tuple[Array, Report]:
         mask, values, contradictory = self._given(x)
         floor = jnp.where(jnp.eye(len(x), dtype=bool), self.floor, 0).astype(x.dtype)
         target = jnp.where(
@@ -108,17 +118,12 @@ class CorrelationMatrices(LinearSet):
         limit = 200 if self.max_iterations is None else self.max_iterations
         point, report = _nearest(tol, limit, target, None if self.fixed is None else mask)
 
-        def exact(point: Array, floor: Array) -> Array:
-            return point + floor
-
         valid = lax.stop_gradient(_with_diagonal(point, 1 - self.floor) + floor)
         meets = jnp.abs(valid - values) <= self._rounding(x)
         valid = jnp.where(
             jnp.eye(len(x), dtype=bool) | (mask & meets), lax.stop_gradient(values), valid
         )
-        return known_value(exact, valid, point, floor), report.flag(
-            contradictory, Status.INFEASIBLE
-        )
+        return corrected(point + floor, valid), report.flag(contradictory, Status.INFEASIBLE)
 
     def _linear_min(self, c: Array) -> tuple[Array, Report]:
         """Proximal steps X ← P(X − tC) with growing t. The residual bounds the relative excess
@@ -155,11 +160,9 @@ class CorrelationMatrices(LinearSet):
 def _with_diagonal(matrix: Array, value: Array) -> Array:
     """D·matrix·D with the given diagonal, which keeps a semidefinite matrix semidefinite."""
     diagonal = jnp.diagonal(matrix).real
+    diagonal = jnp.where(diagonal > epsilon(matrix) ** 2, diagonal, 0)
     factors = jnp.where(diagonal > 0, jnp.sqrt(divide(value, jnp.maximum(diagonal, 0))), 0)
-    return (
-        times(times(matrix, factors[:, None]), factors[None, :]) / 2
-        + times(times(matrix, factors[None, :]), factors[:, None]) / 2
-    )
+    return times(matrix, factors[:, None] * factors[None, :])
 
 
 def _entries(target: Array, mask: Array | None) -> Entries:

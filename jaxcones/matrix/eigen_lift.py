@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.core.solution import Report
 from jaxcones.matrix.differences import divided_differences, inverse_gaps_between_clusters
@@ -21,7 +22,7 @@ from jaxcones.numerics.arrays import (
     matmul,
     times,
 )
-from jaxcones.numerics.derivatives import is_differentiated, known_value, zero_tangents
+from jaxcones.numerics.derivatives import is_differentiated, known_value
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.scaling import magnitude
 from jaxcones.numerics.staging import SHORT, stored
@@ -96,7 +97,7 @@ def _eigen_lift_jvp(primals: Any, tangents: Any) -> Any:
 
     point = _rebuild(matrix, values, projected, vectors)
     point = known_value(lambda *args: eigen_lift(*args)[1], point, *primals)
-    return (extra, point, report), (d_extra, tangent, zero_tangents(report))
+    return (extra, point, report), (d_extra, tangent, zero_from_primal(report))
 
 
 # Second derivatives differentiate the rule above. Eigenvectors of a repeated eigenvalue have no

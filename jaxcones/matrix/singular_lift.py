@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.core.solution import Report
 from jaxcones.matrix.differences import divided_differences, inverse_gaps_between_clusters
@@ -19,7 +20,7 @@ from jaxcones.numerics.arrays import (
     matmul,
     times,
 )
-from jaxcones.numerics.derivatives import known_value, zero_tangents
+from jaxcones.numerics.derivatives import known_value
 from jaxcones.numerics.scaling import magnitude
 from jaxcones.numerics.singular import svd
 from jaxcones.numerics.staging import stored
@@ -79,7 +80,11 @@ def _lift_tall_jvp(primals: Any, tangents: Any) -> Any:
 
     point = _rebuild(matrix, left, values, projected, right)
     point = known_value(lambda *args: _lift_tall(*args)[1], point, *primals)
-    return (extra, point, report), (d_extra, matmul(change, adjoint(right)), zero_tangents(report))
+    return (extra, point, report), (
+        d_extra,
+        matmul(change, adjoint(right)),
+        zero_from_primal(report),
+    )
 
 
 @jax.custom_jvp

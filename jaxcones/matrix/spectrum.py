@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.core.guard import Kernel
 from jaxcones.core.pytree import Pytree, static
 from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import sum_rows
-from jaxcones.numerics.derivatives import zero_tangents
 from jaxcones.numerics.staging import stored
 
 
@@ -64,7 +64,7 @@ def linearize_spectrum(
 ) -> tuple[tuple[Array, Array], Report, Callable[..., tuple[Array, Array]], Array]:
     """The map's result, its report, its derivative as a function, and the spectrum's Jacobian."""
     result, push, report = jax.linearize(SpectrumMap.__call__, spectrum_map, values, has_aux=True)
-    still = zero_tangents(spectrum_map)
+    still = zero_from_primal(spectrum_map)
     identity = jnp.eye(len(values), dtype=values.dtype)
     if spectrum_map.separable:
         jacobian = identity * push(still, jnp.ones_like(values))[1][:, None]

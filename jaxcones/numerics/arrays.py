@@ -3,7 +3,9 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -61,6 +63,11 @@ def assemble(entries: Sequence[Array]) -> Array:
     for i, entry in enumerate(entries[1:], 1):
         result = jnp.where(index == i, jnp.broadcast_to(entry, shape), result)
     return result
+
+
+def choose(condition: Array, first: Any, second: Any) -> Any:
+    """`jnp.where` on pytrees."""
+    return jax.tree.map(functools.partial(jnp.where, condition), first, second)
 
 
 def inner(x: Array, y: Array) -> Array:

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxcones.numerics.arrays import divide, matmul
 from jaxcones.numerics.derivatives import known_value
+from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.scaling import powers_of_two
 
 
@@ -137,6 +138,7 @@ def on_face(rows: Constraints, face: Face, target: Array, x: Array) -> Array:
     """`x`, differentiated as the projection of `target` onto the face."""
 
     def project(rows: Constraints, face: Face, target: Array) -> Array:
+        rows = varying_like(rows, target)  # `shard_map` fails on a solve with shared rows.
         return solve_on_face(rows, face, (target, face.select(rows.bounds())))[0]
 
     return known_value(project, x, rows, face, target)

@@ -10,17 +10,6 @@ import numpy as np
 from jax import Array
 
 
-def zero_tangents(tree: Any) -> Any:
-    """The tangents of values that have no derivative, integers among them."""
-
-    def zero(leaf: Array) -> Any:
-        if jnp.issubdtype(leaf.dtype, jnp.inexact):
-            return jnp.zeros_like(leaf)
-        return np.zeros(leaf.shape, jax.dtypes.float0)
-
-    return jax.tree.map(zero, tree)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def known_value(fun: Callable[..., Any], value: Any, *args: Any) -> Any:
     """`fun(*args)` when its value is already at hand: `fun` runs only for a derivative."""
@@ -32,8 +21,13 @@ def _known_value_jvp(fun: Callable[..., Any], primals: Any, tangents: Any) -> An
     return known_value(fun, *primals), jax.jvp(fun, primals[1:], tangents[1:])[1]
 
 
+def corrected(rough: Array, better: Array) -> Array:
+    """`better`, with the derivatives of `rough`, from which it differs by rounding."""
+    return known_value(lambda x: x, jax.lax.stop_gradient(better), rough)
+
+
 @jax.custom_jvp
-def is_differentiated(x: Array) -> Array:
+def is_differentiated(x: Any) -> Array:
     """True only while a derivative by `x` is being taken.
 
     It selects a term whose value is zero but whose derivative is not. When nobody takes that
@@ -45,3 +39,12 @@ def is_differentiated(x: Array) -> Array:
 @is_differentiated.defjvp
 def _is_differentiated_jvp(primals: Any, tangents: Any) -> Any:
     return jnp.array(True), np.zeros((), jax.dtypes.float0)
+
+
+def nearly_below(left: Array, right: Array) -> Array:
+    """left ≤ right up to rounding, for choosing the side of a kink in a derivative rule.
+
+    Projected points lie on a kink. There the compiler's freedom to fuse a product with a sum could
+    put one entry of a Jacobian on one side and the next on the other.
+    """
+    return left <= right + 32 * float(jnp.finfo(right.dtype).eps) * jnp.abs(right)

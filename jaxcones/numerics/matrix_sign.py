@@ -76,6 +76,8 @@ def positive_part(matrix: Array) -> Array:
     def project(x: Array) -> Array:
         size = lax.stop_gradient(square_root(inner(x, x)))
         sign, _ = lax.scan(step, times(x, divide(1.0, size)), jnp.asarray(schedule, size.dtype))
-        return 0.5 * (x + hermitian_part(matmul(x, sign)))
+        result = 0.5 * (x + hermitian_part(matmul(x, sign)))
+        # What is left of a negative definite matrix is noise, and would not be semidefinite.
+        return jnp.where(inner(result, result) <= (_resolution(x) * size) ** 2, 0, result)
 
     return at_unit_scale(project, matrix)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.numerics.active_set import Limits, settle, size_of, start
 from jaxcones.numerics.arrays import divide, epsilon, matmul, total
 from jaxcones.numerics.constraints import Constraints, Face, on_face
-from jaxcones.numerics.derivatives import zero_tangents
 from jaxcones.numerics.scaling import magnitude, powers_of_two
 
 
@@ -42,7 +42,7 @@ def _nearest_point_jvp(limits: Limits, primals: Any, tangents: Any) -> Any:
     _, tangent = jax.jvp(
         lambda rows, w: on_face(rows, face, w, lax.stop_gradient(x)), primals, tangents
     )
-    return (x, outcome), (tangent, zero_tangents(outcome))
+    return (x, outcome), (tangent, zero_from_primal(outcome))
 
 
 def _face_nearby(limits: Limits, rows: Constraints, target: Array, x: Array) -> Face:

@@ -9,10 +9,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcones.numerics.arrays import divide, inner, largest, times
-from jaxcones.numerics.staging import stored
+from jaxcones.numerics.arrays import divide, inner, largest, times, total
+from jaxcones.numerics.staging import SHORT, stored
 
 
 def magnitude(x: Array) -> Array:
@@ -36,33 +37,39 @@ def powers_of_two(size: Array) -> tuple[Array, Array]:
 
 
 def at_unit_scale(
-    fun: Callable[..., Array], *lengths: Array, ratios: Any = (), size: Array | None = None
+    fun: Callable[..., Array],
+    *lengths: Array,
+    ratios: Any = (),
+    constants: Any = (),
+    size: Array | None = None,
 ) -> Array:
-    """`fun(*lengths, *ratios)`, computed where `size` (by default the first length's) is 1.
+    """`fun(*lengths, *ratios, *constants)`, computed where `size` is 1.
+
+    By default the size is that of the first length. Constants have no derivative.
 
     `fun` must be positively homogeneous of degree 1 in `lengths`, and close over no tracer.
     Its derivative is then the same at every scale, so tangents are not rescaled: they would
     overflow or vanish whenever they are as extreme as the point.
     """
     down, up = powers_of_two(magnitude(lengths[0]) if size is None else size)
-    return _rescaled(fun, lengths, tuple(ratios), down, up)
+    return _rescaled(fun, lengths, tuple(ratios), tuple(constants), down, up)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _rescaled(
-    fun: Callable[..., Array], lengths: Any, ratios: Any, down: Array, up: Array
+    fun: Callable[..., Array], lengths: Any, ratios: Any, constants: Any, down: Array, up: Array
 ) -> Array:
-    return times(fun(*(times(x, down) for x in lengths), *ratios), up)
+    return times(fun(*(times(x, down) for x in lengths), *ratios, *constants), up)
 
 
 @_rescaled.defjvp
 def _rescaled_jvp(fun: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    lengths, ratios, down, up = primals
+    lengths, ratios, constants, down, up = primals
     scaled = tuple(times(x, down) for x in lengths)
-    value, tangent = jax.jvp(lambda *xs: fun(*xs, *ratios), scaled, tangents[0])
+    value, tangent = jax.jvp(lambda *xs: fun(*xs, *ratios, *constants), scaled, tangents[0])
     if jax.tree.leaves(ratios):
         # A ratio has no unit, so the derivative by it has the unit of the value.
-        _, by_ratios = jax.jvp(lambda *rs: fun(*scaled, *rs), ratios, tangents[1])
+        _, by_ratios = jax.jvp(lambda *rs: fun(*scaled, *rs, *constants), ratios, tangents[1])
         tangent = tangent + times(by_ratios, up)
     return times(value, up), tangent
 
@@ -87,27 +94,36 @@ def direction(x: Array) -> Array:
     return times(x, divide(1.0, jnp.sqrt(jnp.where(squared > 0, squared, 1))))
 
 
-def _stretch(x: Array, length: Array, at_most: bool) -> tuple[Array, Array, Array, Array]:
-    """x at unit scale, the factor that took it there, its inverse norm, and whether x stays."""
-    down, up = powers_of_two(magnitude(x))
-    x = x * down
-    squared = inner(x, x)
-    own = jnp.sqrt(jnp.where(squared > 0, squared, 1))
-    return x, down, 1 / own, at_most & (length > 0) & ((own * up <= length) | (squared == 0))
+def tail_squares(x: Array, heads: int) -> Array:
+    """Σ x[heads:]² for a real vector, by a mask: cutting and joining a long row would copy it."""
+    return stored(total(x * x * (np.arange(len(x)) >= heads).astype(x.dtype) if heads else x * x))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def with_norm(x: Array, length: Array, at_most: bool) -> Array:
-    """A real vector rescaled to a norm of `length`, or only shrunk to it."""
-    scaled, down, inverse, stays = _stretch(x, length, at_most)
-    first, second = stored((jnp.where(stays, 1, down), jnp.where(stays, 1, length * inverse)))
-    return (x * first) * second
+def measure_tail(x: Array, heads: int) -> tuple[Array, Array, Array]:
+    """The size of x, `tail_squares` at unit size, and whether x is finite. None has a derivative.
 
+    A CPU is bound by its passes over a long vector, so it takes the plain sum, and rescales only
+    if some item of the batch needs that. The test would make an accelerator wait for the host.
+    """
 
-@with_norm.defjvp
-def _with_norm_jvp(at_most: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (x, length), (move, d_length) = primals, tangents
-    scaled, down, inverse, stays = _stretch(x, length, at_most)
-    unit, ratio = scaled * inverse, jnp.where(stays, 0, length) * down * inverse
-    turned = ratio * (move - unit * inner(unit, move)) + unit * d_length
-    return with_norm(x, length, at_most), jnp.where(stays, move, turned)
+    def rescaled(x: Array) -> tuple[Array, Array]:
+        size = magnitude(x)
+        return size, tail_squares(x * powers_of_two(size)[0], heads)
+
+    def plain(x: Array) -> tuple[Array, Array]:
+        squared, info = tail_squares(x, heads), jnp.finfo(x.dtype)
+        size = stored(functools.reduce(jnp.maximum, jnp.abs(x[:heads]), jnp.sqrt(squared)))
+        down = powers_of_two(size)[0]
+        least = 1024 * (len(x) * float(info.tiny)) ** 0.5 / float(info.eps)
+        # Under `vmap` a loop is skipped if no item needs it, and `lax.cond` never is.
+        return lax.while_loop(
+            lambda state: state[0],
+            lambda state: (~state[0], rescaled(jnp.where(state[0], x, 0))),
+            (~((size > least) & (squared < jnp.inf)), (size, squared * down * down)),
+        )[1]
+
+    x = lax.stop_gradient(x)
+    size, squared = (
+        rescaled(x) if len(x) <= SHORT else lax.platform_dependent(x, cpu=plain, default=rescaled)
+    )
+    return size, squared, jnp.isfinite(sum(0.25 * x[:heads], squared))

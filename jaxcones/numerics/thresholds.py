@@ -12,9 +12,12 @@ from jaxcones.numerics.derivatives import known_value
 from jaxcones.numerics.loops import repeat, varying_like
 from jaxcones.numerics.roots import bracketed_root, middle_float
 from jaxcones.numerics.scaling import direction
+from jaxcones.numerics.staging import stored
 
 # A step that does not halve the excess halves the count instead, so this is never reached.
 _MAX_STEPS = 200
+# The entries of a long vector that one leader stands for in the first search.
+_GROUP = 20
 
 
 class _Search(NamedTuple):
@@ -33,24 +36,36 @@ def _threshold(
 
     The sum is convex, so Newton's steps rise to the root, from the second one on at the latest.
     """
+    x = stored(x)
     weight: Any = jnp.ones((), x.dtype) if weights is None else weights
 
     def step(s: _Search) -> _Search:
         shifted = x - s.base
-        counted = jnp.where(shifted >= s.offset, weight, 0)
-        above, wanted = total(counted), mass + slope * s.base
-        offset = divide(
-            total(jnp.where(shifted >= s.offset, weight * shifted, 0)) - wanted, above + slope
-        )
-        settled = jnp.abs(offset - s.offset) * above <= 4 * epsilon(x) * jnp.abs(wanted)
+        terms = (jnp.where(shifted > s.offset, term, 0) for term in (weight, weight * shifted))
+        above, surplus = stored([total(term) for term in terms])
+        wanted = mass + slope * s.base
+        # With nothing above the trial, the step leads to a point that some entry is above.
+        surplus = jnp.where(above + slope > 0, surplus, s.offset)
+        offset = stored(divide(surplus - wanted, above + slope))
+        settled = jnp.abs(offset - s.offset) * jnp.where(above > 0, above, 1) <= 4 * epsilon(
+            x
+        ) * jnp.abs(wanted)
         base = s.base + offset
         steps_left = jnp.where(settled | (above == s.above), 0, s.steps_left - 1)
         return _Search(base, offset - (base - s.base), above, steps_left)
 
-    # The largest entry alone gives a lower bound.
-    top = largest(x)
-    offset = -(mass + slope * top) / (1 + slope) if guess is None else jnp.minimum(guess - top, 0)
-    start = _Search(top, offset, -jnp.ones_like(top), jnp.int32(_MAX_STEPS))
+    if guess is not None:
+        base, offset = jnp.minimum(guess, largest(x)), jnp.zeros_like(guess)
+    elif len(x) >= 5 * _GROUP:
+        # Any subset gives a lower bound. The largest of each group gives a close one, cheaply.
+        group = next((g for g in range(_GROUP, 7, -1) if len(x) % g == 0), _GROUP)  # Saves a copy.
+        whole = len(x) // group * group
+        leaders = jnp.append(x[:whole].reshape(group, -1).max(0), x[whole:])
+        base, offset = _threshold(leaders, mass, slope)
+    else:
+        base = largest(x)
+        offset = -(mass + slope * base) / (1 + slope)
+    start = _Search(base, offset, -jnp.ones_like(base), jnp.int32(_MAX_STEPS))
     end = lax.while_loop(lambda s: s.steps_left > 0, step, varying_like(start, x, mass, weight))
     return end.base, end.offset
 

@@ -13,10 +13,10 @@ from jaxcones.core.linear import LinearSet, linear_min_near
 from jaxcones.core.sets import check_input
 from jaxcones.core.solution import Solution, Status
 from jaxcones.core.trees import blaming
-from jaxcones.numerics.arrays import divide
+from jaxcones.numerics.arrays import choose, divide
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.scaling import norm
-from jaxcones.solvers.problem import Blocks, Point, Problem, Progress, choose, move
+from jaxcones.solvers.problem import Blocks, Point, Problem, Progress, move
 from jaxcones.vector.box import Box
 
 _MAX_DOUBLINGS = 100

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxcones.core.inputs import check_positive, check_stopping
 from jaxcones.core.solution import Solution, Status
-from jaxcones.numerics.arrays import divide
+from jaxcones.numerics.arrays import choose, divide
 from jaxcones.numerics.loops import varying_like
-from jaxcones.solvers.problem import Blocks, Point, Problem, Progress, choose, move
+from jaxcones.solvers.problem import Blocks, Point, Problem, Progress, move
 
 # The paper's α times the step h. Below ½, a short enough step passes on any set, convex or not.
 _DECREASE = 0.25

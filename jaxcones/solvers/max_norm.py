@@ -15,7 +15,7 @@ from jaxcones.core.sets import Set, check_input, check_set, warn_unless_converge
 from jaxcones.core.solution import Report, Solution, Status
 from jaxcones.numerics.arrays import epsilon, inner, largest, times
 from jaxcones.numerics.conjugate import solve_symmetric
-from jaxcones.numerics.derivatives import known_value, zero_tangents
+from jaxcones.numerics.derivatives import known_value
 from jaxcones.solvers.saddle import Bounds, Saddle, contraction, douglas_rachford
 
 
@@ -192,7 +192,7 @@ def _fixed_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     _, shrink = jax.linearize(
         lambda p, w: p.shrink(w, weight, plain, 0 * weight)[0], problem, x + (x - source)
     )
-    J, K = (functools.partial(f, zero_tangents(problem)) for f in (project, shrink))
+    J, K = (functools.partial(f(problem)) for f in (project, shrink))
 
     def product(first: Any, second: Any, move: Array) -> Array:
         once = first(move)

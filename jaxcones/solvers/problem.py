@@ -1,6 +1,5 @@
 """What the first-order solvers share: the problem, arithmetic on blocks, and the outer loop."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from jaxcones.core.inputs import as_array, from_working, to_working
 from jaxcones.core.sets import Set
 from jaxcones.core.solution import Report, Solution, Status
 from jaxcones.core.trees import assign, blaming
-from jaxcones.numerics.arrays import inner, times
+from jaxcones.numerics.arrays import choose, inner, times
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.scaling import norm
 
@@ -48,11 +47,6 @@ class Progress(NamedTuple):
     residual: Array
     status: Array
     memory: Any
-
-
-def choose(condition: Array, first: Any, second: Any) -> Any:
-    """`jnp.where` on pytrees."""
-    return jax.tree.map(functools.partial(jnp.where, condition), first, second)
 
 
 def move(x: Blocks, length: Array | float, direction: Blocks) -> Blocks:

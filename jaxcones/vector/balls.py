@@ -11,9 +11,10 @@ from jaxcones.core.pytree import parameter
 from jaxcones.core.sets import Requirements, Set
 from jaxcones.core.solution import Report, Status
 from jaxcones.numerics.arrays import every, one_hot_at_largest
-from jaxcones.numerics.scaling import direction, with_norm
+from jaxcones.numerics.scaling import direction
 from jaxcones.numerics.thresholds import above_threshold, moduli_of, onto_l1_ball, with_moduli
 from jaxcones.vector.box import clip
+from jaxcones.vector.radial import with_norm
 from jaxcones.vector.simplex import size_requirements
 
 
@@ -59,8 +60,10 @@ class L2Ball(_Ball):
     [0.6 0.8]
     """
 
-    def _project(self, x: Array) -> Array:
-        return with_norm(x, self.radius, True)
+    _screens_itself: ClassVar[bool] = True
+
+    def _solve(self, x: Array) -> tuple[Array, Report]:
+        return with_norm(x, self.radius, at_most=True)
 
     def _farthest(self, c: Array) -> Array:
         return direction(c)
@@ -110,6 +113,6 @@ class L2Sphere(_Sphere):
     [6. 8.]
     """
 
-    def _project(self, x: Array) -> Array:
+    def _solve(self, x: Array) -> tuple[Array, Report]:
         first = (jnp.arange(len(x)) == 0).astype(x.dtype)
-        return with_norm(jnp.where(every(x == 0), first, x), self.radius, False)
+        return with_norm(jnp.where(every(x == 0), first, x), self.radius, at_most=False)

@@ -16,8 +16,11 @@ from jax import Array, lax
 from jaxcones.core.batching import Shape
 from jaxcones.core.pytree import parameter
 from jaxcones.core.sets import Requirements, Set
+from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import divide, epsilon
+from jaxcones.numerics.derivatives import nearly_below
 from jaxcones.numerics.loops import repeat
+from jaxcones.numerics.staging import stored
 from jaxcones.vector.radial import shrink_tail
 from jaxcones.vector.second_order import rotated
 
@@ -36,6 +39,7 @@ class CappedRotatedCone(Set):
 
     cap: Any = parameter(0)
     _positional: ClassVar[bool] = True
+    _screens_itself: ClassVar[bool] = True
 
     def _check_shape(self, shape: Shape) -> None:
         if shape[0] < 2:
@@ -44,14 +48,14 @@ class CappedRotatedCone(Set):
     def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
         yield self.cap >= 0, "cap ≥ 0"
 
-    def _project(self, x: Array) -> Array:
+    def _solve(self, x: Array) -> tuple[Array, Report]:
         return shrink_tail(_capped, x, 2, self.cap)
 
 
 def _capped(y: Array, z: Array, squared: Array, cap: Array) -> tuple[Array, Array, Array]:
     """The new y and z, and the factor θ for x."""
-    free_y, free_z, free_factor = rotated(y, z, squared)
-    capped = free_z > cap
+    free_y, free_z, free_factor = stored(rotated(y, z, squared))
+    capped = stored(free_z > cap)
     # The derivative by the cap grows as 1/√u. This floor keeps it finite, and moves x by far
     # less than its rounding.
     floor = epsilon(y) ** 2 / 1024
@@ -72,8 +76,7 @@ def _onto_paraboloid(y: Array, squared: Array, u: Array) -> tuple[Array, Array]:
     q = ‖x‖·√(u/2). Its formula (9) fails when there are three real roots and cancels for small
     ‖x‖. The cubic is convex for s > 0, so Newton's method descends to the largest root instead.
     """
-    radius = jnp.sqrt(squared)
-    p, q = u - y, radius * jnp.sqrt(0.5 * u)
+    p, q = stored((u - y, jnp.sqrt(squared) * jnp.sqrt(0.5 * u)))
     # Upper bounds, within a factor of 2 of the root.
     cube_root = _cube_root_bound(q)
     start = jnp.where(
@@ -87,8 +90,8 @@ def _onto_paraboloid(y: Array, squared: Array, u: Array) -> tuple[Array, Array]:
 
     # From that start the error needs 6 steps to fall below float64 precision.
     s = repeat(3, two_steps, start)
-    # θ = u/(s² + p) cancels when p < 0, and θ = s·√(2u)/‖x‖ is 0/0 on the axis.
-    factor = jnp.where(p > 0, divide(u, s * s + p), divide(s * jnp.sqrt(2 * u), radius))
+    # θ = u/(s² + p) cancels when p < 0, and θ = su/q is 0/0 on the axis.
+    factor = divide(jnp.where(p > 0, u, s * u), jnp.where(p > 0, s * s + p, q))
     inside = squared <= 2 * u * y
     return jnp.where(inside, y, s * s), jnp.where(inside, 1, factor)
 
@@ -105,7 +108,7 @@ def _onto_paraboloid_jvp(primals: Any, tangents: Any) -> Any:
     """Differentiates θ·(u + y′ − y) = u and θ²‖x‖² = 2uy′ for the new y′ and θ."""
     (y, squared, u), (dy, d_squared, du) = primals, tangents
     new_y, factor = _onto_paraboloid(*primals)
-    inside = squared <= 2 * u * y
+    inside = nearly_below(squared, 2 * u * y)
     weight = jnp.where(inside, 0, 1 / (u + 2 * new_y * factor))
     rise = weight * (0.5 * factor**2 * d_squared - u * dy + new_y * (1 - 2 * factor) * du)
     d_factor = factor / u * ((1 - factor) * du - factor * rise)

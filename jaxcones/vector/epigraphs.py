@@ -11,9 +11,10 @@ from jaxcones.core.pytree import parameter, static
 from jaxcones.core.sets import Requirements
 from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import epsilon, one_hot_at_largest, total
+from jaxcones.numerics.derivatives import corrected
 from jaxcones.numerics.roots import bracketed_root
 from jaxcones.numerics.scaling import at_unit_scale, magnitude, powers_of_two
-from jaxcones.numerics.thresholds import above_threshold, moduli_of, with_moduli
+from jaxcones.numerics.thresholds import above_threshold, between_thresholds, moduli_of, with_moduli
 from jaxcones.vector.box import bounds_requirements
 
 
@@ -113,16 +114,19 @@ class SumLargestCone(_Epigraph):
     k: int = static()
 
     def _project(self, x: Array) -> Array:
-        return at_unit_scale(lambda x: _sum_largest_parts(self.k, x)[0], x)
+        return at_unit_scale(lambda x: _onto_sum_largest(self.k, x), x)
 
     def _solve_polar(self, x: Array) -> tuple[Array, Report]:
-        return at_unit_scale(lambda x: _sum_largest_parts(self.k, x)[1], x), Report.exact(x)
+        """The polar is {(−μ, y): 0 ≤ y ≤ μ, Σy = kμ}. Moreau's difference is rounded into it."""
+        rest = x - self._project(x)
+        mu, y = lax.stop_gradient((jnp.maximum(-rest[0], 0), rest[1:]))
+        member = _join(-mu, between_thresholds(y, self.k * mu, jnp.full_like(y, mu)))
+        return corrected(rest, member), Report.exact(x)
 
 
-def _sum_largest_parts(k: int, point: Array) -> tuple[Array, Array]:
-    """The parts in the cone and in its polar.
+def _onto_sum_largest(k: int, point: Array) -> Array:
+    """t rises by μ, the first a < k entries fall by μ, and those up to b ≥ k meet at a level.
 
-    t rises by μ, the first a < k entries fall by μ, and those from there to b ≥ k meet at a level.
     Each pair (a, b) gives μ and the level by two linear equations; the pair that keeps the order
     is the answer.
     """
@@ -154,7 +158,5 @@ def _sum_largest_parts(k: int, point: Array) -> tuple[Array, Array]:
     index = jnp.arange(n)
     top, tied = index < a, (index >= a) & (index < b)
     fall, level = solve(t, a, b, total(jnp.where(top, x, 0)), total(jnp.where(tied, x, 0)))
-    primal = _join(t + fall, jnp.where(top, x - fall, jnp.where(tied, level, x)))
-    polar = _join(-fall, jnp.where(top, fall, jnp.where(tied, x - level, 0)))
-    inside = sums[k] <= t
-    return jnp.where(inside, point, primal), jnp.where(inside, 0, polar)
+    moved = _join(t + fall, jnp.where(top, x - fall, jnp.where(tied, level, x)))
+    return jnp.where(sums[k] <= t, point, moved)

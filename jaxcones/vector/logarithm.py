@@ -22,6 +22,7 @@ from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import epsilon, every, total
 from jaxcones.numerics.roots import bracketed_root, split_by_product
 from jaxcones.numerics.scaling import at_unit_scale
+from jaxcones.numerics.staging import stored
 
 
 class LogCone(Cone):
@@ -79,22 +80,44 @@ def _search(point: Array) -> Array:
 
 
 @jax.custom_jvp
-def _root(point: Array) -> Array:
-    return _search(point)
-
-
-@_root.defjvp
-def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    logs = _root(*primals)
-    shift = jax.jvp(lambda point: _equations(logs, point)[0], primals, tangents)[1]
-    free = logs > _lowest(logs) + 1
-    identity = jnp.eye(2, dtype=logs.dtype)
-    (a, b), (c, d) = jnp.where(
-        free[:, None] & free[None, :], _equations(logs, *primals)[1], identity
+def _split(point: Array) -> tuple[Array, Array]:
+    """The parts in the cone and in the polar of a point outside the closed-form cases."""
+    logs, (t, v) = _search(point), point[:2]
+    mu, level = jnp.exp(logs)
+    raised, lift = split_by_product(point[2:], mu * level)
+    # A head follows from the rest of its part if that is the smaller one, which then lies on its
+    # cone's boundary. Where μ or v′ is on its floor, the equation for the head is slack.
+    spread, slack = total(jnp.log(raised / level)), logs <= _lowest(point) + 1
+    new_t = jnp.where((level < mu) & ~slack[0], -level * spread, t + mu)
+    polar_v = jnp.where((mu < level) & ~slack[1], -mu * (spread - len(raised)), v - level)
+    return jnp.append(jnp.stack([new_t, level]), raised), jnp.append(
+        jnp.stack([-mu, polar_v]), -lift
     )
-    shift = jnp.where(free, shift, 0)
-    first = ((b / d) * shift[1] - shift[0]) * (1 / (a - b * (c / d)))
-    return logs, jnp.stack([first, -(shift[1] + c * first) * (1 / d)])
+
+
+@_split.defjvp
+def _split_jvp(primals: Any, tangents: Any) -> Any:
+    """Solves the linearised equations for the relative changes of μ and v′."""
+    (point,), (move,) = primals, tangents
+    primal, polar = _split(point)
+    mu, level, width = -polar[0], primal[1], primal[2:] - polar[2:]
+    logs = jnp.log(jnp.stack([mu, level]))
+    free = logs > _lowest(logs) + 1
+    both = free[:, None] & free[None, :]
+    (a, b), (c, d) = jnp.where(both, _equations(logs, point)[1], jnp.eye(2, dtype=logs.dtype))
+    first = jnp.stack([-jnp.ones_like(a), b / d]) / (a - b * (c / d))
+    inverse = jnp.stack([first, -(c / d) * first - jnp.eye(2, dtype=logs.dtype)[1] / d])
+    inverse = jnp.where(both, inverse, 0)
+
+    # The factors are multiplied out first: alone, each can be as large as 1/μ or 1/v′.
+    weights = jnp.stack([mu, level])[:, None] * inverse
+    both_logs = (mu * level / width)[:, None] * (inverse[0] + inverse[1])[None, :]
+    response = jnp.concatenate([weights, both_logs])
+    coupled = total(move[2:] * (width.min() / width))
+    by_x = (response[:, 0] * level - response[:, 1] * mu) / width.min()
+    change = response[:, 0] * move[0] - response[:, 1] * move[1] + by_x * coupled
+    change += jnp.append(jnp.array([1, 0], logs.dtype), primal[2:] / width) * move
+    return (primal, polar), (change, move - change)
 
 
 def _log_excess(head: Array, scale: Array, x: Array) -> Array:
@@ -107,24 +130,13 @@ def _log_excess(head: Array, scale: Array, x: Array) -> Array:
 def _part(polar: bool, point: Array) -> Array:
     """The projection of a point of unit scale onto the cone, or onto its polar."""
     t, v, x = lax.stop_gradient((point[0], point[1], point[2:]))
-    in_cone = _log_excess(t, v, x) >= 0
+    in_cone = _log_excess(t + 4 * epsilon(t) * jnp.abs(t), v, x) >= 0
     in_polar = _log_excess(-v - len(x) * t, -t, -x) >= 0
     on_face = (t >= 0) & (v <= 0)
     closed = in_cone | in_polar | on_face
     kept = jnp.where(on_face, (point > 0) & (jnp.arange(len(point)) != 1), in_cone) ^ polar
 
+    closed, kept = stored((closed, kept))
+
     general = jnp.where(closed, -jnp.eye(1, len(point), dtype=point.dtype)[0], point)
-    logs = _root(general)
-    mu, level = jnp.exp(logs[0]), jnp.exp(logs[1])
-    raised, lift = split_by_product(general[2:], mu * level)
-    # The heads follow from the rest, so that a small part still lies on its cone's boundary.
-    # Where μ or v′ is on its floor, that equation is slack and Moreau's sum gives the head.
-    spread, slack = total(jnp.log(raised / level)), logs <= _lowest(point) + 1
-    if polar:
-        head = jnp.where(mu < level, -mu * (spread - len(x)), general[1] - level)
-        head = jnp.where(slack[1], general[1] - level, head)
-        part = jnp.concatenate([jnp.stack([-mu, head]), -lift])
-    else:
-        head = jnp.where((level < mu) & ~slack[0], -level * spread, general[0] + mu)
-        part = jnp.concatenate([jnp.stack([head, level]), raised])
-    return jnp.where(closed, jnp.where(kept, point, 0), part)
+    return jnp.where(closed, jnp.where(kept, point, 0), _split(general)[polar])

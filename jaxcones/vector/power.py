@@ -114,14 +114,18 @@ def _search(x: Array, y: Array, alpha: Array) -> tuple[Array, Array]:
     return jnp.where(ratio > floor, ratio, 0), mostly_kept
 
 
+def _least_z(like: Array) -> float:
+    """A smaller z moves x and y by less than their rounding."""
+    return epsilon(like) / 16
+
+
 @jax.custom_jvp
 def _split(x: Array, y: Array, z: Array, alpha: Array) -> tuple[Array, ...]:
     """(x′, y′, r) and (ξ, η, μ) for a point of unit scale with z ≥ 0."""
-    # A smaller z moves x and y by less than their rounding.
-    size = jnp.maximum(z, epsilon(z) / 16)
+    size = jnp.maximum(z, _least_z(z))
     ratio, mostly_kept = _search(*stored((x / size, y / size)), alpha)
     r, mu = _shares(ratio, mostly_kept)
-    product = (r * z) * (mu * z)
+    product = jnp.where(z > 0, (r * size) * (mu * size), 0)
     parts = []
     for entry, weight in (x, alpha), (y, 1 - alpha):
         raised, lift = split_by_product(entry, weight * product)
@@ -148,7 +152,8 @@ def _split_jvp(primals: Any, tangents: Any) -> Any:
     (x, y, z, alpha), (dx, dy, dz, d_alpha) = primals, tangents
     parts = new_x, new_y, r, xi, eta, mu = _split(*primals)
     beta, s = 1 - alpha, r * mu
-    curved = (s > 0) & (new_x > 0) & (new_y > 0)
+    resolved = z >= _least_z(z)
+    curved = resolved & (s > 0) & (new_x > 0) & (new_y > 0)
     over_x, over_y = (
         jnp.where(curved, 1 / jnp.where(curved, a, 1), 0) for a in (new_x + xi, new_y + eta)
     )
@@ -171,16 +176,18 @@ def _split_jvp(primals: Any, tangents: Any) -> Any:
     tied = divide(jnp.maximum(x, y), jnp.maximum(x, y) - 2 * jnp.minimum(x, y))
     flat = jnp.where(exponent == 0.5, tied, (exponent > 0.5).astype(x.dtype))
     flat = jnp.where(jnp.minimum(x, y) >= 0, 1, jnp.where(jnp.maximum(x, y) <= 0, 0, flat))
-    by_z = jnp.where(curved, lifted * r * weight, jnp.where(z > 0, z_kept, flat))
+    by_z = jnp.where(curved, lifted * r * weight, jnp.where(resolved, z_kept, flat))
 
     pull = s * weight
     by_x, by_y, by_z, by_alpha = stored(
         (pull * alpha * over_x, pull * beta * over_y, by_z, pull * tilt)
     )
-    dr = stored(by_x * dx + by_y * dy + by_z * dz + by_alpha * d_alpha)
+    others = stored(by_x * dx + by_y * dy + by_alpha * d_alpha)
+    dr = others + by_z * dz
 
     def raised(keep: Array, move: Array, over: Array, weight: Array, sign: int) -> Array:
-        turn = (over * weight * (mu - r)) * dr + (over * weight * r) * dz
+        # The Jacobian is symmetric, which gives the entry for z without cancellation.
+        turn = (over * weight * (mu - r)) * others + (over * weight * pull) * dz
         return keep * move + turn + (sign * over * s) * d_alpha
 
     d_new_x, d_new_y = raised(keep_x, dx, over_x, alpha, 1), raised(keep_y, dy, over_y, beta, -1)

@@ -1,32 +1,67 @@
-"""Projections that change a few leading entries and only rescale the rest."""
+"""Projections that change a few leading entries and only rescale the rest.
 
+A NaN or an infinity shows in the squared norm, so these report a non-finite item by themselves.
+"""
+
+import functools
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcones.numerics.arrays import total
-from jaxcones.numerics.scaling import at_unit_scale
+from jaxcones.core.solution import Report, Status
+from jaxcones.numerics.arrays import inner
+from jaxcones.numerics.derivatives import known_value
+from jaxcones.numerics.scaling import at_unit_scale, measure_tail, powers_of_two, tail_squares
 from jaxcones.numerics.staging import stored
 
 
 def shrink_tail(
     reduced: Callable[..., tuple[Array, ...]], x: Array, heads: int, *lengths: Array
-) -> Array:
+) -> tuple[Array, Report]:
     """The projection of x, given that of its first `heads` entries and its tail's squared norm.
 
     `reduced(*head, squared, *lengths)` sees a point of unit scale. It returns the new head, and
     then the factor for the tail.
     """
+    size, squared, finite = measure_tail(x, heads)
 
-    def project(x: Array, *lengths: Array) -> Array:
-        # Masks instead of slices: cutting and joining a long row would copy it.
-        index = jnp.arange(len(x))
-        squared = total(jnp.where(index >= heads, x * x, 0))
-        *head, factor = stored(reduced(*(x[i] for i in range(heads)), squared, *lengths))
+    def project(x: Array, *rest: Array) -> Array:
+        squared = known_value(functools.partial(tail_squares, heads=heads), rest[-1], x)
+        *head, factor = stored(reduced(*stored([x[i] for i in range(heads)]), squared, *rest[:-1]))
         result = factor * x
         for i, entry in enumerate(head):
-            result = jnp.where(index == i, entry, result)
+            result = jnp.where(jnp.arange(len(x)) == i, entry, result)
         return result
 
-    return at_unit_scale(project, x, *lengths)
+    point = at_unit_scale(project, x, *lengths, constants=(squared,), size=size)
+    return point, Report.exact(x).flag(~finite, Status.NON_FINITE)
+
+
+def with_norm(x: Array, length: Array, *, at_most: bool) -> tuple[Array, Report]:
+    """x rescaled to a norm of `length`, or only shrunk to it."""
+    size, squared, finite = measure_tail(x, 0)
+    down, up = powers_of_two(size)
+    own = jnp.sqrt(jnp.where(squared > 0, squared, 1))
+    stays = at_most & (length > 0) & ((own * up <= length) | (squared == 0))
+    point = _stretch(x, jnp.where(stays, 0, length), down, own, stored(stays))
+    return point, Report.exact(x).flag(~finite, Status.NON_FINITE)
+
+
+@jax.custom_jvp
+def _stretch(x: Array, length: Array, down: Array, own: Array, stays: Array) -> Array:
+    # Two factors: their product can leave the range of floats although the result does not.
+    first, second = stored((jnp.where(stays, 1, down), jnp.where(stays, 1, length / own)))
+    return (x * first) * second
+
+
+@_stretch.defjvp
+def _stretch_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, length, down, own, stays), (move, d_length, *_) = primals, tangents
+    scaled = jnp.where(stays, 1, x * down)
+    inverse = 1 / known_value(lambda x: jnp.sqrt(inner(x, x)), own, scaled)
+    unit = scaled * inverse
+    turned = (length * down * inverse) * (move - unit * inner(unit, move)) + unit * d_length
+    return _stretch(*primals), jnp.where(stays, move, turned)

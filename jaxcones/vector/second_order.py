@@ -11,7 +11,9 @@ from jax import Array
 
 from jaxcones.core.batching import Shape
 from jaxcones.core.cones import SelfDualCone
+from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import divide, square_root
+from jaxcones.numerics.derivatives import nearly_below
 from jaxcones.vector.radial import shrink_tail
 
 
@@ -23,8 +25,9 @@ class SecondOrderCone(SelfDualCone):
     """
 
     _positional: ClassVar[bool] = True
+    _screens_itself: ClassVar[bool] = True
 
-    def _project(self, x: Array) -> Array:
+    def _solve(self, x: Array) -> tuple[Array, Report]:
         return shrink_tail(_second_order, x, 1)
 
 
@@ -36,12 +39,13 @@ class RotatedCone(SelfDualCone):
     """
 
     _positional: ClassVar[bool] = True
+    _screens_itself: ClassVar[bool] = True
 
     def _check_shape(self, shape: Shape) -> None:
         if shape[0] < 2:
             raise self._wrong_shape(shape, "at least the 2 entries (y, z)")
 
-    def _project(self, x: Array) -> Array:
+    def _solve(self, x: Array) -> tuple[Array, Report]:
         return shrink_tail(rotated, x, 2)
 
 
@@ -58,7 +62,7 @@ def _second_order(t: Array, squared: Array) -> tuple[Array, Array]:
 def _second_order_jvp(primals: Any, tangents: Any) -> Any:
     (t, squared), (dt, d_squared) = primals, tangents
     radius = square_root(squared)
-    inside, in_polar = radius <= t, radius <= -t
+    inside, in_polar = nearly_below(radius, t), nearly_below(radius, -t)
     inverse = 1 / jnp.where(inside | in_polar, 1, radius)
     d_radius = 0.5 * inverse * d_squared
     d_height = jnp.where(inside, dt, jnp.where(in_polar, 0, 0.5 * (dt + d_radius)))

@@ -89,6 +89,16 @@ def test_huge_entries_beside_a_small_total():
     assert_array_equal(jc.CappedSimplex(2.5).project([1e200, 1e100, 0, 0.25]), [1, 1, 0.125, 0.375])
 
 
+def test_long_rows_against_sorting(rng):
+    x = rng.normal(size=(40, 2100)) * 10 ** rng.uniform(-4, 2, (40, 1))
+    x[::2] = np.round(x[::2], 1)
+    x[::3, 5:] = -np.inf
+    sums = (np.cumsum(-np.sort(-x), 1) - 1) / np.arange(1, 2101)
+    assert_allclose(
+        jc.Simplex().project(x), np.maximum(x - sums.max(1, keepdims=True), 0), atol=1e-13
+    )
+
+
 def test_a_long_row_keeps_its_total():
     x = np.eye(1, 200_000, dtype=np.float32)[0]
     assert_allclose(np.asarray(jc.Simplex(2).project(x), float).sum(), 2, rtol=1e-6)

@@ -1,0 +1,25 @@
+"""Compiled programs that the contract and the property tests share."""
+
+import jax
+
+
+def project(set, x):
+    return set.project(x)
+
+
+@jax.jit
+def pull(set, x, weights):
+    """The projection, and the gradient of ⟨weights, projection⟩ by the set and by x."""
+    point, vjp = jax.vjp(project, set, x)
+    return point, *vjp(weights)
+
+
+@jax.jit
+def push(set, x, d_set, dx):
+    return jax.jvp(project, (set, x), (d_set, dx))[1]
+
+
+@jax.jit
+def measure(set, x):
+    """The solution, membership, and the gradient of the distance."""
+    return set.project_with_info(x), set.contains(x), jax.grad(lambda x: set.distance(x).sum())(x)

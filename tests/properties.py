@@ -1,0 +1,183 @@
+"""Properties of every projection, on points aimed at boundaries, ties, zeros and extreme scales.
+
+The contract suite runs a few batches for each set. `python -m tests.properties` is the long run.
+"""
+
+import argparse
+import sys
+
+import jax
+import numpy as np
+
+import jaxcones as jc
+from tests.catalogue import CASES
+from tests.helpers import eps, extreme_scales, lopsided, norms
+from tests.programs import measure, pull, push
+
+
+def hard_points(case, rng, count):
+    """Gaussian points, mixed with tied, sparse, lopsided, nearly tied and rank-deficient ones."""
+    size = int(np.prod(case.shape))
+    gaussian = rng.normal(size=(count, size))
+    tiny = lopsided(rng, (count, size), 3) * 10 ** rng.uniform(-17, -2, (count, 1))
+    kinds = [
+        gaussian,
+        np.round(gaussian),
+        np.round(gaussian) + tiny,
+        gaussian * (rng.random((count, size)) < 0.5),
+        lopsided(rng, (count, size)),
+        gaussian * 10 ** rng.uniform(-3, 3, (count, 1)),
+    ]
+    if len(case.shape) == 2:
+        m, n = case.shape
+        left = np.linalg.qr(rng.normal(size=(count, m, m)))[0]
+        right = left if m == n else np.linalg.qr(rng.normal(size=(count, n, n)))[0]
+        for values in kinds[1], kinds[2]:
+            kinds.append(
+                (left @ (np.eye(m, n) * values[:, None, :n]) @ right.mT).reshape(count, size)
+            )
+    return np.stack(kinds)[rng.integers(len(kinds), size=count), np.arange(count)].reshape(
+        count, *case.shape
+    )
+
+
+def check(case, dtype, rng, count, round, thorough=True):
+    """Raises `AssertionError` with the worst input. `thorough` compiles three more programs."""
+    scale = 1.0 if round % 2 == 0 else 2.0 ** np.round(np.log2(rng.choice(extreme_scales(dtype))))
+    scale = scale if case.make(scale) is not None else 1.0
+    set, tolerance = case.make(scale), 32 * case.slack * eps(dtype)
+    if not case.exact:
+        tolerance = 1e-4 if dtype == np.float32 else 1e-9  # The stated bound of `method="matmul"`.
+
+    # XLA flushes subnormal numbers, so errors are relative to this length at the least.
+    tiny = float(np.finfo(dtype).tiny)
+    least = tiny / scale / eps(dtype)
+
+    def scaled(x):
+        x = (x * scale).astype(dtype).reshape(count, *case.shape)
+        return np.where(np.abs(x) < tiny, dtype(0), x)
+
+    def flat(x):
+        return np.asarray(x, float).reshape(count, -1) / scale
+
+    def project(x):
+        return flat(pull(set, scaled(x), scaled(x))[0])
+
+    def expect(name, excess, allowed):
+        failed = ~(excess <= allowed)
+        if failed.any():
+            with np.errstate(all="ignore"):
+                ratio = np.where(failed, np.nan_to_num(excess / allowed, nan=np.inf), 0)
+            raise AssertionError(
+                f"{case.name}, {dtype.__name__}, scale {scale:g}: {name} fails for {failed.sum()}, "
+                f"by {ratio.max():.3g} times at {x[ratio.argmax()].tolist()}"
+            )
+
+    x = flat(scaled(hard_points(case, rng, count)))
+    # A third of the points lie on the boundary, within ulps of it, or just outside.
+    boundary, nudge = project(x), rng.choice([0, eps(dtype), eps(dtype) ** 0.5], (count, 1))
+    boundary = boundary * (1 + nudge * rng.normal(size=x.shape))
+    x = flat(scaled(np.where(rng.random((count, 1)) < 1 / 3, boundary, x)))
+    y = flat(
+        scaled(
+            x + rng.normal(size=x.shape) * norms(x)[:, None] * 10 ** rng.uniform(-8, 1, (count, 1))
+        )
+    )
+    p, q = project(x), project(y)
+    size = np.max([norms(v) for v in (x, y, p, q)], 0) + least
+
+    expect(
+        "idempotence",
+        norms(project(p) - p),
+        2 * tolerance * (norms(p) + least + (not case.exact) * size),
+    )
+    expect("nearness", norms(x - p) - norms(x - q), tolerance * size)
+    if case.convex:
+        expect(
+            "the variational inequality",
+            ((x - p) * (q - p)).sum(1),
+            tolerance * size * (norms(x - p) + norms(q - p)),
+        )
+        expect("non-expansiveness", norms(p - q) - norms(x - y), tolerance * size)
+    if isinstance(set, jc.Cone):
+        expect("scaling", norms(project(3 * x) / 3 - p), tolerance * size)
+        expect("complementarity", np.abs(((x - p) * p).sum(1)), tolerance * size**2)
+
+    units = [
+        np.broadcast_to(unit, x.shape).reshape(count, *case.shape).astype(dtype)
+        for unit in np.eye(x.shape[1])
+    ]
+    reverse = np.stack([flat(pull(set, scaled(x), unit)[2]) * scale for unit in units], 1)
+    expect("a finite Jacobian", (~np.isfinite(reverse)).sum((1, 2)), 0)
+    # Near a kink a divided difference is uncertain, by its rounding over the gap.
+    slack = 1e-3 if dtype == np.float32 else 1e-7
+    if case.convex and case.exact:
+        resolved = ((x == 0) | (np.abs(x) > least)).all(1)[:, None, None] * reverse
+        expect("a symmetric Jacobian", norms(resolved - resolved.mT, 2), slack)
+        spectrum = np.linalg.eigvalsh(resolved)
+        expect(
+            "Jacobian eigenvalues in [0, 1]",
+            np.maximum(-spectrum[:, 0], spectrum[:, -1] - 1),
+            slack,
+        )
+    if not thorough:
+        return
+
+    still = jax.tree.map(np.zeros_like, set)
+    forward = np.stack([flat(push(set, scaled(x), still, unit)) * scale for unit in units], 2)
+    if case.exact:
+        allowed = slack * np.maximum(norms(forward, 2), 1)
+        expect("forward equals reverse", norms(forward - reverse, 2), allowed)
+    expect("convergence", np.asarray(measure(set, scaled(x))[0].status), 0)
+    expect(
+        "membership",
+        ~np.asarray(measure(set, scaled(p))[1])
+        & (norms(p) > least + (not case.exact) * size / 100),
+        0,
+    )
+    if isinstance(set, jc.Cone):
+        polar = flat(set.polar.project(scaled(x)))
+        whole = flat((scaled(x) + scaled(x).mT) / 2) if len(case.shape) == 2 else x
+        expect("Moreau's decomposition", norms(p + polar - whole), tolerance * size)
+        expect(
+            "polar membership",
+            norms(project(polar)),
+            2 * tolerance * (norms(polar) + least + (not case.exact) * size),
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="cases of the catalogue; all by default")
+    parser.add_argument(
+        "--points", type=int, default=10_000_000, help="for each cone in three dimensions"
+    )
+    parser.add_argument("--cases", type=int, default=10_000, help="for each other set")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    failures = 0
+    for case in [case for case in CASES if case.name in options.names] or CASES:
+        is_small_cone = case.shape == (3,) and isinstance(case.set, jc.Cone)
+        total, rng = (
+            options.points if is_small_cone else options.cases,
+            np.random.default_rng(options.seed),
+        )
+        rounds = max(10, total // 100_000)
+        try:
+            for round in range(rounds):
+                check(case, (np.float64, np.float32)[round // 2 % 2], rng, total // rounds, round)
+            with jax.debug_nans():
+                jax.grad(lambda x, set=case.set: set.project(x).sum())(hard_points(case, rng, 1000))
+            print(f"{case.name}: {total:,} points pass", flush=True)
+        except (AssertionError, FloatingPointError) as error:
+            failures += 1
+            print(f"FAILED {case.name}: {error}", flush=True)
+        jax.clear_caches()
+    sys.exit(failures > 0)
+
+
+if __name__ == "__main__":
+    main()
