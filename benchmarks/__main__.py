@@ -4,12 +4,13 @@ import argparse
 import importlib
 import os
 import platform
+import warnings
 
 import jax
 
 from benchmarks.harness import header
 
-GROUPS = ["exponential", "psd"]
+GROUPS = ["exponential", "psd", "eigenvalues", "max_norm", "correlation", "standard", "overheads"]
 
 
 def main() -> None:
@@ -18,6 +19,7 @@ def main() -> None:
     groups = parser.parse_args().groups or GROUPS
     if unknown := set(groups) - set(GROUPS):
         parser.error(f"unknown group {', '.join(unknown)}; choose from {', '.join(GROUPS)}")
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")  # The table has the error.
     jax.config.update("jax_enable_x64", True)
     print(
         f"Device: {jax.devices()[0].device_kind} ({platform.machine()}, {os.cpu_count()} cores). "

@@ -103,6 +103,7 @@ def row(
         target = "" if faster is None else f"≥ {faster:g}"
     else:
         ratio, met, target = f"{mine / theirs:.3g}× the cost", mine / theirs <= cost, f"≤ {cost:g}"
+        target = "" if cost == np.inf else target
     compiled = f"{ours.compile_seconds:.1f} s" if ours and ours.compile_seconds else ""
     cells = [
         case,

@@ -1,0 +1,47 @@
+"""Command-line options, progress bars and saved results for the examples."""
+
+import argparse
+import pathlib
+
+import matplotlib
+from tqdm import tqdm
+
+matplotlib.use("Agg")
+
+import matplotlib.pyplot as plt  # noqa: E402
+
+
+def parser(description):
+    """The options that every example takes."""
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--small", action="store_true", help="run at a size that takes seconds")
+    options.add_argument("--output", type=pathlib.Path, default="output", help="folder for results")
+    return options
+
+
+def panels(count):
+    """A row of axes."""
+    figure, axes = plt.subplots(1, count, figsize=(4.6 * count, 3.6), layout="constrained")
+    return figure, axes
+
+
+def save(result, options, name):
+    """Writes a figure or a text to the output folder."""
+    options.output.mkdir(parents=True, exist_ok=True)
+    path = options.output / name
+    if isinstance(result, str):
+        path.write_text(result + "\n")
+    else:
+        result.savefig(path, dpi=110)
+    print(f"Saved {path}")
+
+
+def progress(label, total):
+    """A bar, and the solver callback that moves it."""
+    bar = tqdm(total=total, desc=label, mininterval=1)
+    return bar, lambda solution: bar.update(int(solution.iterations) - bar.n)
+
+
+def standardised(data):
+    """Columns with mean 0 and variance 1."""
+    return (data - data.mean(0)) / data.std(0)
