@@ -9,16 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcones as jc
 
-
-@pytest.fixture(autouse=True)
-def _as_most_users_run():
-    """Optax and the model libraries rely on JAX's default promotions."""
-    with (
-        jax.enable_x64(False),
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-    ):
-        yield
+pytestmark = pytest.mark.usefixtures("default_settings")
 
 
 def train(optimizer, loss, params, steps):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcones.numerics.staging import SHORT, stored
+from jaxcones.numerics.staging import SHORT, SMALL_MATRIX, stored
 
 
 def _reduce(x: Array, pair: Callable[..., Array], whole: Callable[..., Array]) -> Array:
@@ -99,10 +99,15 @@ def square_root(x: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """A matrix product in full precision: accelerators round float32 products by default."""
-    if a.ndim == b.ndim == 2 and 0 < min(a.size, b.size) <= max(a.size, b.size) <= SHORT:
+    if (
+        a.ndim == b.ndim == 2
+        and 0 < min(a.size, b.size) <= max(a.size, b.size) <= SMALL_MATRIX
+        and a.shape[1] <= SHORT
+    ):
         # A library call for each tiny product costs more than the product.
+        a, b = (x if x.size <= SHORT else stored(x, SMALL_MATRIX) for x in (a, b))
         terms = [a[:, k, None] * b[None, k, :] for k in range(a.shape[1])]
-        return stored(functools.reduce(operator.add, terms))
+        return stored(functools.reduce(operator.add, terms), SMALL_MATRIX)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

@@ -1,5 +1,8 @@
 """The Hermitian eigendecomposition: the fastest kernel for each size and platform."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,7 +13,7 @@ from jaxcones.numerics.staging import stored
 from jaxcones.numerics.tiny_eigen import three_by_three, two_by_two
 
 # The largest n at which Jacobi's method beats LAPACK on a CPU, by the benchmark.
-_JACOBI_LIMIT = {"float32": 6, "float64": 4, "complex64": 0, "complex128": 0}
+_JACOBI_LIMIT = {"float32": 8, "float64": 6, "complex64": 0, "complex128": 0}
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -25,13 +28,30 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     n = len(matrix)
     if n == 1:
         values, vectors = matrix[0].real, jnp.ones_like(matrix)
-    elif n <= 3:
-        values, vectors = two_by_two(matrix) if n == 2 else three_by_three(matrix)
-    elif n <= _JACOBI_LIMIT[matrix.dtype.name]:
-        values, vectors = lax.platform_dependent(matrix, cpu=_jacobi, default=_library)
+    elif n == 2:
+        values, vectors = two_by_two(matrix)
+    elif n <= max(3, _JACOBI_LIMIT[matrix.dtype.name]):
+        values, vectors = _small(matrix)
     else:
         values, vectors = _library(matrix)
     return values * up, vectors
+
+
+@jax.custom_batching.custom_vmap
+def _small(matrix: Array) -> tuple[Array, Array]:
+    """Our kernels gain by vectorising across a batch. For one matrix, LAPACK's is faster."""
+    return lax.platform_dependent(matrix, cpu=_library, default=_vectorised)
+
+
+@_small.def_vmap
+def _small_batch(size: int, batched: Any, matrices: Array) -> Any:
+    return jax.vmap(_vectorised)(matrices), (True, True)
+
+
+def _vectorised(matrix: Array) -> tuple[Array, Array]:
+    if len(matrix) == 3:
+        return three_by_three(matrix)
+    return lax.platform_dependent(matrix, cpu=_jacobi, default=_library)
 
 
 def _library(matrix: Array) -> tuple[Array, Array]:

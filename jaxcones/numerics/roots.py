@@ -55,7 +55,7 @@ def bracketed_root(
     """The root of a rising function that takes a pass over a vector, or the nearer end.
 
     `rising` returns its value, its slope and the value's rounding error. Newton's method gives
-    way to bisection whenever it leaves the bracket or fails to halve the value.
+    way to bisection whenever it leaves the bracket or fails to halve its step.
     """
     # Halving the interval suits data of one scale. Later steps halve the number of floats in it.
     plain, cap = 24, 24 + 3 * jnp.finfo(low.dtype).bits
@@ -66,21 +66,18 @@ def bracketed_root(
         low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
         newton = x - divide(value, slope)
         middle = jnp.where(steps < plain, 0.5 * low + 0.5 * high, middle_float(low, high))
-        usable = (slope > 0) & (slope < jnp.inf)
-        trusted = usable & (newton > low) & (newton < high) & (jnp.abs(value) <= 0.5 * before)
-        done = (
-            (jnp.abs(value) <= noise)
-            | (usable & (newton == x))
-            | (middle <= low)
-            | (middle >= high)
-        )
+        usable, length = (slope > 0) & (slope < jnp.inf), jnp.abs(newton - x)
+        trusted = usable & (newton > low) & (newton < high) & (length <= 0.5 * before)
+        stuck = (usable & (length == 0)) | (middle <= low) | (middle >= high)
+        done = (jnp.abs(value) <= noise) | stuck
         x = jnp.where(done, x, jnp.where(trusted, newton, middle))
-        before = jnp.where(trusted, jnp.abs(value), jnp.inf)
-        return x, low, high, before, jnp.where(done, cap, steps + 1)
+        return x, low, high, jnp.where(trusted, length, jnp.inf), jnp.where(done, cap, steps + 1)
 
-    start = jnp.clip(start, low, high)
-    state = start, low, high, jnp.full_like(start, jnp.inf), jnp.int32(0)
-    return lax.while_loop(lambda s: s[-1] < cap, step, varying_like(state, rising(start)[0]))[0]
+    # Bisection would take long to find out that the root lies below the bracket.
+    at_low = rising(low)[0] >= 0
+    start = jnp.where(at_low, low, jnp.clip(start, low, high))
+    state = start, low, high, jnp.full_like(start, jnp.inf), jnp.where(at_low, cap, jnp.int32(0))
+    return lax.while_loop(lambda s: s[-1] < cap, step, varying_like(state, start))[0]
 
 
 def split_by_product(x: Array, product: Array) -> tuple[Array, Array]:

@@ -21,13 +21,18 @@ Tree = TypeVar("Tree")
 
 # An item with more entries than this fills the vector lanes by itself.
 SHORT = 16
+# Up to this many entries, a matrix product is faster written out than by a call for each item.
+SMALL_MATRIX = 49
 # A smaller batch gains less from vectorising than it pays for the extra loops.
 MANY = 32
 
 
-def stored(tree: Tree) -> Tree:
-    """The same arrays, each computed once if it is short. Derivatives are stored too."""
-    return jax.tree.map(lambda x: _store.bind(x, item_ndim=x.ndim) if x.size <= SHORT else x, tree)
+def stored(tree: Tree, limit: int = SHORT) -> Tree:
+    """The same arrays, each computed once if it has at most `limit` entries.
+
+    Derivatives are stored too.
+    """
+    return jax.tree.map(lambda x: _store.bind(x, item_ndim=x.ndim) if x.size <= limit else x, tree)
 
 
 def stored_batch(x: Array) -> Array:

@@ -98,8 +98,8 @@ def _onto_box_cone(x: Array, lower: Array, upper: Array) -> Array:
         return height - t + total(bounds * (height * bounds - s)), 1 + total(bounds * bounds), noise
 
     zero = jnp.zeros_like(fixed[0])
+    height = bracketed_root(slope, zero, zero + 4 * len(x) ** 0.5, fixed[0])
     at_apex = slope(zero)[0] >= 0
-    height = bracketed_root(slope, zero, jnp.where(at_apex, zero, 4 * len(x) ** 0.5), fixed[0])
     moved, bounds = clipped(height, x[1:], lower, upper)
     down = powers_of_two(jnp.maximum(magnitude(bounds), 1))[0]
     small = bounds * down

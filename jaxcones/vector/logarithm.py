@@ -54,8 +54,10 @@ def _equations(logs: Array, point: Array) -> tuple[Array, Array, Array]:
         [[mu + level * share, level * coupling], [-mu * coupling, level + mu * rest]]
     )
     size = total(jnp.abs(terms)) + n
+    # A logarithm's own rounding is an error of that many eps in its unknown.
+    spacing = (jnp.abs(jacobian) * jnp.abs(logs)[None, :]).sum(1)
     noise = epsilon(x) * jnp.stack([jnp.abs(t) + mu + level * size, jnp.abs(v) + level + mu * size])
-    return values, jacobian, noise / 2
+    return values, jacobian, noise + epsilon(x) * spacing
 
 
 def _search(point: Array) -> Array:

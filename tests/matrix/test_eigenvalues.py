@@ -51,7 +51,7 @@ def test_accuracy_at_every_scale(rng, dtype, n):
         assert_accurate(PSD.project(scaled), expected * scale, scaled, 16 * n, ndim=2)
 
 
-@pytest.mark.parametrize("n", [2, 3, 4, 6])
+@pytest.mark.parametrize("n", [2, 3, 4, 6, 8])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
 def test_many_hard_matrices_against_lapack(rng, dtype, n):
     x = hard_matrices(rng, n, 3000, dtype)
