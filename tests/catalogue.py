@@ -114,3 +114,6 @@ CASES = [
         (5,),
     ),
 ]
+
+# Second instances that are slow to compile. The long runs cover them.
+QUICK_CASES = [case for case in CASES if case.name not in ("correlation-fixed", "power-dual")]

@@ -1,9 +1,13 @@
 """The suite runs with float64 available and with JAX's implicit promotions turned into errors."""
 
+import gc
 import os
 
 # Two processes share the cores already; BLAS threads would only wait for each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# Tracing makes millions of objects, and the default collector spends a tenth of the time on them.
+gc.set_threshold(200_000, 50, 1000)
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402

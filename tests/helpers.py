@@ -1,5 +1,6 @@
 """Point generators and error measures that many tests share."""
 
+import re
 import warnings
 
 import jax
@@ -92,3 +93,12 @@ def assert_nearest(point, x, constraints, atol=1e-8):
     least = solve(cp.norm(cp.vec(variable - x, order="C")), constraints(variable))
     np.testing.assert_allclose(np.linalg.norm(point - x), least, atol=atol)
     np.testing.assert_allclose(point, variable.value, atol=2e-4)
+
+
+def assert_fit_for_accelerators(fun, *args):
+    """No host callback and no rounded product in the StableHLO. Returns the products."""
+    text = jax.export.export(fun, platforms=["cuda", "tpu"])(*args).mlir_module()
+    assert not re.search(r"custom_call @\w*callback", text)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+    return products

@@ -15,8 +15,9 @@ def pull(set, x, weights):
 
 
 @jax.jit
-def push(set, x, d_set, dx):
-    return jax.jvp(project, (set, x), (d_set, dx))[1]
+def push(set, x, weights, d_set, dx):
+    """The forward derivative of all that `pull` gives: first of the projection, then the second."""
+    return jax.jvp(lambda set, x: pull(set, x, weights), (set, x), (d_set, dx))[1]
 
 
 @jax.jit

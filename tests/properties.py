@@ -124,7 +124,9 @@ def check(case, dtype, rng, count, round, thorough=True):
         return
 
     still = jax.tree.map(np.zeros_like, set)
-    forward = np.stack([flat(push(set, scaled(x), still, unit)) * scale for unit in units], 2)
+    forward = np.stack(
+        [flat(push(set, scaled(x), unit, still, unit)[0]) * scale for unit in units], 2
+    )
     if case.exact:
         allowed = slack * np.maximum(norms(forward, 2), 1)
         expect("forward equals reverse", norms(forward - reverse, 2), allowed)

@@ -1,7 +1,6 @@
-"""Lowering for accelerators, and sharded batches."""
+"""Lowering for accelerators, and sharded batches. The contract suite lowers each set."""
 
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -11,25 +10,11 @@ import numpy as np
 import pytest
 
 import jaxcones as jc
-from tests.catalogue import CASES
+from tests.helpers import assert_fit_for_accelerators
 
 
 def value_and_gradient(fun):
     return jax.jit(lambda set, x: (lambda y, pull: (y, pull(y)))(*jax.vjp(fun, set, x)))
-
-
-def assert_fit_for_accelerators(fun, *args):
-    text = jax.export.export(fun, platforms=["cuda", "tpu"])(*args).mlir_module()
-    assert not re.search(r"custom_call @\w*callback", text)
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
-    return products
-
-
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-def test_sets_lower_for_cuda_and_tpu(case):
-    x = jax.ShapeDtypeStruct((64, *case.shape), np.float32)
-    assert_fit_for_accelerators(value_and_gradient(lambda set, x: set.project(x)), case.set, x)
 
 
 def test_solvers_lower_for_cuda_and_tpu():
@@ -82,11 +67,11 @@ def run_workers(*arguments):
 
 def test_a_batch_stays_sharded_on_four_devices():
     """One set for each kind of kernel. `python -m tests.sharded` checks them all."""
-    run_workers(["exp", "psd", "simplex", "halfspace", "product"])
+    run_workers(["exp", "spectraplex", "affine", "product"])
 
 
 def test_a_batch_stays_sharded_across_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
-    run_workers(*(["condition-number", "--port", port, "--process", str(i)] for i in range(2)))
+    run_workers(*(["psd", "--port", port, "--process", str(i)] for i in range(2)))

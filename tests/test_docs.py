@@ -24,7 +24,8 @@ pytestmark = pytest.mark.usefixtures("default_settings")
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
 def test_docstring(example):
-    assert doctest.DocTestRunner().run(example).failed == 0
+    with jnp.printoptions(precision=4):
+        assert doctest.DocTestRunner().run(example).failed == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

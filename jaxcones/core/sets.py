@@ -164,7 +164,7 @@ class Set(Pytree):
                 value is None and getattr(type(self), name).default is None
             ):
                 continue
-            if not metadata["pair"]:
+            if not metadata.get("pair"):
                 vars(self)[name] = as_parameter(value, what)
             elif isinstance(value, tuple | list) and len(value) == 2:
                 vars(self)[name] = tuple(as_parameter(part, what) for part in value)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.core.guard import for_each_item, guarded
 from jaxcones.core.inputs import as_array, check_stopping, from_working, to_working
@@ -192,7 +193,7 @@ def _fixed_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     _, shrink = jax.linearize(
         lambda p, w: p.shrink(w, weight, plain, 0 * weight)[0], problem, x + (x - source)
     )
-    J, K = (functools.partial(f(problem)) for f in (project, shrink))
+    J, K = (functools.partial(f, zero_from_primal(problem)) for f in (project, shrink))
 
     def product(first: Any, second: Any, move: Array) -> Array:
         once = first(move)

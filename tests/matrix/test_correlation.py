@@ -1,10 +1,11 @@
 import cvxpy as cp
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcones as jc
-from tests.helpers import assert_derivative, assert_nearest, hermitian, solve
+from tests.helpers import assert_derivative, assert_nearest, difference, hermitian, solve
 
 N = 6
 BLOCK = np.zeros((N, N), bool)
@@ -74,3 +75,14 @@ def test_linear_min_against_cvxpy(rng):
     solution = jc.CorrelationMatrices().linear_min(c)
     assert solution.converged
     assert_allclose(solution.objective, solve(cp.trace(c @ v), [cp.diag(v) == 1]), atol=1e-6)
+
+
+def test_derivative_by_the_fixed_values(rng):
+    x, move = hermitian(rng, (2, N, N))
+
+    def project(t):
+        fixed = BLOCK, np.eye(N) + (0.3 + t) * (1 - np.eye(N))
+        return jc.CorrelationMatrices(0.1 + t, fixed).project(x + t * move)
+
+    tangent = jax.jit(lambda t: jax.jvp(project, (t,), (1.0,)))
+    assert_allclose(tangent(0.0)[1], difference(lambda t: tangent(t)[0], 0.0, 1.0), atol=1e-6)
