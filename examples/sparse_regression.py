@@ -56,7 +56,7 @@ paths = {"perspective relaxation": np.asarray(result.x[:, :, 2]), "lasso": lasso
 for name, path in paths.items():
     errors = np.mean((path @ features[300:].T - response[300:]) ** 2, 1)
     print(f"{name}: least test error along the path {errors.min():.3f}")
-    right.plot((np.abs(path) > 1e-6).sum(1), errors, ".", label=name, alpha=0.7)
+    right.plot((np.abs(path) > 1e-6).sum(1), errors, "." if name == "lasso" else "+", label=name)
 right.set(title="Held-out patients", xlabel="nonzero coefficients", ylabel="mean squared error")
 right.legend()
 common.save(figure, options, "sparse_regression.png")

@@ -144,7 +144,7 @@ def between_thresholds(x: Array, mass: Array, upper: Array) -> Array:
     # θ is rounded on the scale of x. Measured from it, a second search resolves that of the mass.
     start = (total(x) - mass) / len(x)
     shifted, _ = lax.fori_loop(0, 2, recentre, varying_like((x, start), mass, upper))
-    return jnp.clip(shifted, 0, upper)
+    return jnp.clip(shifted, 0, reach)
 
 
 @between_thresholds.defjvp

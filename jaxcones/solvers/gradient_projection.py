@@ -60,7 +60,7 @@ def projected_gradient(
     def remember(start: Point) -> _Memory:
         size, slope = problem.norm(start.x), problem.norm(start.gradient)
         step = divide(jnp.where(size > 0, size, 1), slope)
-        return _Memory(start.x, jnp.zeros_like(step), step, jnp.array(False), slope, size)
+        return _Memory(start.x, jnp.zeros_like(step), step, slope, size)
 
     step = functools.partial(_step, problem, accelerated, step_size)
     return problem.minimise(
@@ -72,7 +72,6 @@ class _Memory(NamedTuple):
     previous: Blocks
     streak: Array  # Steps since the momentum restarted.
     step: Array
-    backtracked: Array
     first_slope: Array
     first_size: Array
 
@@ -80,7 +79,9 @@ class _Memory(NamedTuple):
 class _Trial(NamedTuple):
     point: Point
     step: Array
-    length: Array  # How far the trial moved, beyond rounding.
+    length: Array  # How far the trial moved.
+    blur: Array  # The rounding error of that.
+    timid: Array  # Whether the curvature along the move would allow a far longer step.
     noise: Array  # The rounding error of the objective.
     accepted: Array
     status: Array
@@ -104,18 +105,20 @@ def _line_search(problem: Problem, base: Point, step: Array, accelerated: bool) 
         noise = 16 * problem.eps * (jnp.abs(base.value) + size * (slope + size / step))
         curvature = problem.dot(move(point.gradient, -1, base.gradient), change)
         descends = jnp.where(jnp.abs(rise) <= noise, curvature <= budget, descends)
-        length = jnp.maximum(length - 8 * problem.eps * (size + step * slope), 0)
-        accepted = (descends | (length == 0)) & problem.is_finite(point)
+        blur = 8 * problem.eps * (size + step * slope)
+        timid = (length <= blur) | (100 * curvature < budget)
+        accepted = (descends | (length <= blur)) & problem.is_finite(point)
         limit = float(jnp.finfo(problem.dtype).max) / 1e4
         diverges = (point.value < -limit) | (accepted & (length > limit))
         status = jnp.where(diverges, int(Status.UNBOUNDED), status)
-        return _Trial(point, step, length, noise, accepted, status, last.tries + 1)
+        return _Trial(point, step, length, blur, timid, noise, accepted, status, last.tries + 1)
 
     def searching(trial: _Trial) -> Array:
         unbounded = trial.status == int(Status.UNBOUNDED)
         return ~trial.accepted & ~unbounded & (trial.tries < _MAX_HALVINGS)
 
-    first = _Trial(base, 2 * step, size, size, jnp.array(False), jnp.int32(0), jnp.int32(0))
+    no, zero = jnp.array(False), jnp.int32(0)
+    first = _Trial(base, 2 * step, size, size, no, size, no, zero, zero)
     return lax.while_loop(searching, attempt, varying_like(first, base.value, size))
 
 
@@ -137,17 +140,22 @@ def _step(
     size = jnp.maximum(problem.norm(point.x), problem.eps**0.5 * memory.first_size)
     slope = problem.norm(base.gradient)
     free_step = trial.step * jnp.maximum(slope, memory.first_slope)
-    residual = divide(trial.length, jnp.minimum(jnp.maximum(size, trial.length), free_step))
+    # A move that is lost in rounding shows stationarity only if the step could not be longer.
+    longest = (
+        (step_size is not None) | (trial.tries > 1) | (trial.step * slope >= size) | (slope == 0)
+    )
+    length = jnp.where(
+        longest, jnp.maximum(trial.length - trial.blur, 0), trial.length + trial.blur
+    )
+    residual = divide(length, jnp.minimum(jnp.maximum(size, length), free_step))
 
-    # Steps grow fast until one is too long, and never so far that x drowns in their rounding.
-    backtracked = memory.backtracked | (trial.tries > 1)
-    step = trial.step * jnp.where(backtracked, 1.1, 4).astype(problem.dtype)
+    # A step never grows so far that x drowns in its rounding.
+    step = trial.step * jnp.where(trial.timid, 4, 1.1).astype(problem.dtype)
     step = jnp.minimum(step, divide(size, slope) * problem.eps ** (-1 / 3))
     memory = memory._replace(
         previous=here.x,
         streak=jnp.where(overshot | turned, 0, memory.streak + 1),
         step=jnp.where(step > 0, step, trial.step),
-        backtracked=backtracked,
     )
     stuck = ~trial.accepted & (trial.status != int(Status.UNBOUNDED))
     status = jnp.where(stuck, int(Status.MAX_ITERATIONS), trial.status)

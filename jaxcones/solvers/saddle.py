@@ -52,10 +52,11 @@ class Saddle(NamedTuple):
     target: Array
     ridge: Array | None
 
-    def gap(self, bounds: Bounds) -> Array:
-        """The relative duality gap, less the rounding error of an entry of X."""
-        rounding = 2 * epsilon(self.target) * magnitude(self.target)
-        return divide(jnp.maximum(bounds.upper - bounds.lower - rounding, 0), bounds.upper)
+    def gap(self, bounds: Bounds, tol: float) -> Array:
+        """The relative duality gap. A distance too small to resolve to `tol` counts as one that
+        just can be, so that a gap within the rounding of R's entries is met."""
+        least = 2 * epsilon(self.target) * magnitude(self.target) / tol if tol else 0
+        return divide(jnp.maximum(bounds.upper - bounds.lower, 0), jnp.maximum(bounds.upper, least))
 
     def start(self) -> Bounds:
         """The bounds from the Euclidean projection."""
@@ -64,6 +65,8 @@ class Saddle(NamedTuple):
             target, zero + jnp.inf, zero, target, 0 * target, jnp.int32(-1), jnp.int32(0)
         )
         x, report = self.set._solve(target)
+        # A singular member is moved by the rounding of its decomposition alone.
+        x = jnp.where(norm(x - target) <= 8 * epsilon(x) * norm(target), target, x)
         return self.improve(blank, x, x - target, zero + 1, report)
 
     def improve(
@@ -120,11 +123,11 @@ class Saddle(NamedTuple):
 
         def unfinished(carry: Any) -> Array:
             best = carry[0]
-            return (self.gap(best) > tol) & (best.steps < limit) & (best.status == 0)
+            return (self.gap(best, tol) > tol) & (best.steps < limit) & (best.status == 0)
 
         carry = varying_like((best, state), best.upper)
         best, state = lax.while_loop(unfinished, lambda carry: step(*carry), carry)
-        gap = self.gap(best)
+        gap = self.gap(best, tol)
         report = Report.ended(gap, best.steps, gap <= tol)
         return best, state, report._replace(status=jnp.maximum(report.status, best.status))
 
@@ -223,7 +226,7 @@ def douglas_rachford(
         # A change clears the memory, so changes get rarer.
         rounds = best.steps // _EARLIEST
         due = (best.steps % _EARLIEST == 0) & ((rounds & (rounds - 1) == 0) | (rounds % 16 == 0))
-        due &= problem.gap(best) > tol
+        due &= problem.gap(best, tol) > tol
         return best, lax.cond(due, retune, lambda s, *_: s, s, x, normal)
 
     weight, scales = total(jnp.abs(best.x - target)), jnp.ones_like(target.real)

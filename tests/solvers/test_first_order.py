@@ -128,3 +128,12 @@ def test_an_unbounded_problem_and_an_empty_set_are_reported():
 def test_frank_wolfe_says_why_it_refuses_a_set(set, reason):
     with pytest.raises(ValueError, match=reason):
         jax.jit(lambda x: jc.frank_wolfe(jnp.sum, set, x))(np.eye(2))
+
+
+def test_a_steep_barrier_does_not_pass_for_convergence():
+    """The first step lands on the floor, where the gradient forces a tiny second one."""
+    weights = np.array([1, 2, 50], np.float32)
+    solution = jc.projected_gradient(
+        lambda x: (weights * x - jnp.log(x)).sum(), jc.Box(1e-8, np.inf), np.ones(3, np.float32)
+    )
+    assert_allclose(solution.objective, 3 + np.log(100), rtol=1e-4)

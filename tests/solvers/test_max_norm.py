@@ -48,7 +48,12 @@ def test_the_certificate_encloses_the_optimum(rng, options):
 
 def test_scale_precision_valid_input_and_a_bad_item(rng, dtype):
     R = hermitian(rng, (5, N, N), dtype)
-    R[1], R[2], R[3], R[4, 0, 0] = R[0] * 2.0**70, R[0] * 2.0**-70, np.eye(N) + 0.5, np.nan
+    R[1], R[2], R[3], R[4, 0, 0] = (
+        R[0] * 2.0**70,
+        R[0] * 2.0**-70,
+        np.outer(np.arange(N), np.arange(N)),
+        np.nan,
+    )
     solution = jc.project_max_norm(PSD, R)
     assert list(solution.status) == [jc.Status.CONVERGED] * 4 + [jc.Status.NON_FINITE]
     assert list(solution.iterations[1:4]) == [solution.iterations[0]] * 2 + [0]
