@@ -1,4 +1,9 @@
-"""The suite runs with float64 available and with JAX's implicit promotions turned into errors."""
+"""The suite runs with float64 available and with JAX's implicit promotions turned into errors.
+
+Most of its time goes to compiling, so it skips LLVM's optimiser unless `--optimise` is given. The
+optimiser changes rounding, so tests of the last digits always keep it, as do the value and the
+gradient of every set in the contract suite.
+"""
 
 import gc
 import os
@@ -13,9 +18,23 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
+from tests.programs import optimising  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimise", action="store_true", help="compile everything as for users")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The tests of a file share compiled programs, so one process takes them all."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.module.__name__))
 
 
 @pytest.fixture
@@ -29,10 +48,11 @@ def dtype(request):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
-    """Thousands of live executables would exhaust the process's memory maps."""
-    yield
-    jax.clear_caches()
+def _compile_for_this_file(request):
+    wanted = request.config.getoption("optimise") or request.node.get_closest_marker("last_digits")
+    with optimising(bool(wanted)):
+        yield
+    jax.clear_caches()  # Thousands of live executables would exhaust the process's memory maps.
 
 
 @pytest.fixture

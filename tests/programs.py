@@ -1,12 +1,26 @@
 """Compiled programs that the contract and the property tests share."""
 
+import contextlib
+
 import jax
+
+
+@contextlib.contextmanager
+def optimising(wanted):
+    """Turns LLVM's optimiser on or off for the programs compiled inside."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", not wanted)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
 
 
 def project(set, x):
     return set.project(x)
 
 
+@optimising(True)
 @jax.jit
 def pull(set, x, weights):
     """The projection, and the gradient of ⟨weights, projection⟩ by the set and by x."""

@@ -1,4 +1,4 @@
-"""Holds every public set to the promises in docs/promises.md.
+"""Holds every public set to the same promises on derivatives, scale, dtypes and bad items.
 
 Compiling dominates the time, so the checks of one set share a batch shape and a few programs.
 """
@@ -87,9 +87,7 @@ def test_first_derivatives_by_point_and_parameters(case, rng):
 
 def test_second_derivatives(case, rng):
     x, dx, weights = case.points(rng, 3, BATCH)
-    # The gradient of an inexact method has more noise for the difference to divide.
-    d_set, step = parameter_move(rng, case.set), 1e-6 if case.exact else 1e-4
-
+    d_set, step = parameter_move(rng, case.set), 1e-6
     ahead, behind = (pull(shifted(case.set, d_set, h), x + h * dx, weights) for h in (step, -step))
     second = push(case.set, x, weights, d_set, dx)
     for exact, a, b in zip(*map(jax.tree.leaves, (second, ahead, behind)), strict=True):
@@ -180,7 +178,7 @@ def test_shapes_and_dtypes(case):
 
 def test_value_and_gradient_lower_for_cuda_and_tpu(case, rng):
     x = case.points(rng, BATCH).astype(np.float32)
-    assert_fit_for_accelerators(pull, case.set, x, x)
+    assert_fit_for_accelerators(jax.jit(pull), case.set, x, x)
 
 
 def test_a_set_is_a_frozen_pytree(case):

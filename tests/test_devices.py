@@ -28,7 +28,7 @@ def test_solvers_lower_for_cuda_and_tpu():
             for solver in (jc.projected_gradient, jc.frank_wolfe)
         ]
 
-    arguments = jc.EigenvalueBox(0, 1), np.eye(6, dtype=np.float32)
+    arguments = jc.EigenvalueBox(0, 1), np.eye(9, dtype=np.float32)
     assert assert_fit_for_accelerators(value_and_gradient(everything), *arguments)
     assert assert_fit_for_accelerators(jax.jit(solve), *arguments)
 

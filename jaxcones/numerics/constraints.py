@@ -138,7 +138,8 @@ def on_face(rows: Constraints, face: Face, target: Array, x: Array) -> Array:
     """`x`, differentiated as the projection of `target` onto the face."""
 
     def project(rows: Constraints, face: Face, target: Array) -> Array:
-        rows = varying_like(rows, target)  # `shard_map` fails on a solve with shared rows.
+        # `shard_map` fails on a solve that closes over shared arrays.
+        rows, face = varying_like((rows, face), target)
         return solve_on_face(rows, face, (target, face.select(rows.bounds())))[0]
 
     return known_value(project, x, rows, face, target)

@@ -6,7 +6,9 @@ half its own size.
 """
 
 import functools
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -65,19 +67,38 @@ def _schedule(low: float, eps: float) -> np.ndarray:
 
 
 def positive_part(matrix: Array) -> Array:
-    """The projection onto the PSD cone, within `error_bound`. It is differentiated as it runs."""
-    schedule = _schedule(_resolution(matrix), 4 * epsilon(matrix))
+    """The projection onto the PSD cone, within `error_bound`."""
+    return at_unit_scale(_positive_part, matrix)
 
+
+def _part_and_sign(x: Array) -> tuple[Array, Array]:
     def step(sign: Array, quintic: Array) -> tuple[Array, None]:
         square = matmul(sign, sign)
         even = times(square, quintic[1]) + times(matmul(square, square), quintic[2])
         return hermitian_part(times(sign, quintic[0]) + matmul(sign, even)), None
 
-    def project(x: Array) -> Array:
-        size = lax.stop_gradient(square_root(inner(x, x)))
-        sign, _ = lax.scan(step, times(x, divide(1.0, size)), jnp.asarray(schedule, size.dtype))
-        result = 0.5 * (x + hermitian_part(matmul(x, sign)))
-        # What is left of a negative definite matrix is noise, and would not be semidefinite.
-        return jnp.where(inner(result, result) <= (_resolution(x) * size) ** 2, 0, result)
+    size = lax.stop_gradient(square_root(inner(x, x)))
+    schedule = jnp.asarray(_schedule(_resolution(x), 4 * epsilon(x)), size.dtype)
+    sign, _ = lax.scan(step, times(x, divide(1.0, size)), schedule)
+    part = 0.5 * (x + hermitian_part(matmul(x, sign)))
+    # What is left of a negative definite matrix is noise, and would not be semidefinite.
+    return jnp.where(inner(part, part) <= (_resolution(x) * size) ** 2, 0, part), sign
 
-    return at_unit_scale(project, matrix)
+
+@jax.custom_jvp
+def _positive_part(x: Array) -> Array:
+    return _part_and_sign(x)[0]
+
+
+@_positive_part.defjvp
+def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """A move within the positive eigenspace is kept, and one within the negative is dropped.
+
+    Only the move across the two goes through the steps. The quintics oscillate, and would blow
+    the others up on the way, and their rounding errors with them.
+    """
+    (x,), (move,) = primals, tangents
+    part, through_steps, sign = jax.linearize(_part_and_sign, x, has_aux=True)
+    left, right = matmul(sign, move), matmul(move, sign)
+    mirrored = matmul(left, sign)
+    return part, 0.25 * (move + left + right + mirrored) + through_steps(0.5 * (move - mirrored))

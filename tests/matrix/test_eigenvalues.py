@@ -7,6 +7,8 @@ import jaxcones as jc
 from tests import references
 from tests.helpers import assert_accurate, eps, extreme_scales, hermitian, lopsided, with_spectrum
 
+pytestmark = pytest.mark.last_digits
+
 PSD = jc.PSDCone()
 
 

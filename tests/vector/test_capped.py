@@ -8,6 +8,8 @@ import jaxcones as jc
 from tests import references
 from tests.helpers import assert_accurate, extreme_scales, lopsided
 
+pytestmark = pytest.mark.last_digits
+
 
 def with_cap_last(v):
     return references.capped(v[:-1], v[-1])

@@ -7,6 +7,8 @@ import jaxcones as jc
 from tests import references
 from tests.helpers import assert_accurate, extreme_scales, lopsided, norms
 
+pytestmark = pytest.mark.last_digits
+
 E = np.e
 CONE = jc.ExpCone()
 jacobians = jax.jit(jax.vmap(jax.jacfwd(CONE.project)))

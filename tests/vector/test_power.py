@@ -7,6 +7,8 @@ import jaxcones as jc
 from tests import references
 from tests.helpers import assert_accurate, lopsided
 
+pytestmark = pytest.mark.last_digits
+
 
 @jax.jit
 def jacobians(alpha, x):

@@ -7,6 +7,8 @@ import jaxcones as jc
 from tests import references
 from tests.helpers import assert_accurate, extreme_scales, lopsided
 
+pytestmark = pytest.mark.last_digits
+
 CONES = [(jc.SecondOrderCone(), references.second_order), (jc.RotatedCone(), references.rotated)]
 
 
