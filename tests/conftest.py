@@ -1,8 +1,7 @@
 """The suite runs with float64 available and with JAX's implicit promotions turned into errors.
 
-Most of its time goes to compiling, so it skips LLVM's optimiser unless `--optimise` is given. The
-optimiser changes rounding, so tests of the last digits always keep it, as do the value and the
-gradient of every set in the contract suite.
+Most of its time goes to compiling, so it takes XLA's quickest settings unless `--optimise` is
+given. LLVM's optimiser changes rounding, so the files that test the last digits always keep it.
 """
 
 import gc
@@ -18,8 +17,6 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
-from tests.programs import optimising  # noqa: E402
-
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -27,6 +24,14 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 def pytest_addoption(parser):
     parser.addoption("--optimise", action="store_true", help="compile everything as for users")
+
+
+def pytest_configure(config):
+    if not config.getoption("optimise"):
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For the processes that tests start.
+        if jax.__version_info__ < (0, 11):  # Later versions have no quicker code generator.
+            flags = os.environ.get("XLA_FLAGS", "")
+            os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -50,8 +55,8 @@ def dtype(request):
 @pytest.fixture(autouse=True, scope="module")
 def _compile_for_this_file(request):
     wanted = request.config.getoption("optimise") or request.node.get_closest_marker("last_digits")
-    with optimising(bool(wanted)):
-        yield
+    jax.config.update("jax_disable_most_optimizations", not wanted)
+    yield
     jax.clear_caches()  # Thousands of live executables would exhaust the process's memory maps.
 
 

@@ -16,7 +16,7 @@ import jaxcones as jc
 from tests import properties
 from tests.catalogue import QUICK_CASES as CASES
 from tests.helpers import assert_accurate, assert_fit_for_accelerators, eps, extreme_scales, norms
-from tests.programs import measure, project, pull, push
+from tests.programs import measure, point_and_gradient, project, pull, push
 
 BATCH = 32  # Enough for the vectorised kernels.
 
@@ -110,7 +110,7 @@ def test_derivatives_are_finite_at_kinks_and_ties(case, rng, dtype):
 
 def test_scale_and_precision(case, rng, dtype):
     x, weights = case.points(rng, 2, BATCH).astype(np.float32).astype(float)
-    point, _, gradient = map(jax.device_get, pull(case.set, x, weights))
+    point, _, gradient = pull(case.set, x, weights)
     ndim, size = len(case.shape), np.maximum(np.abs(x), np.abs(point))
     for scale in (1, *(2.0 ** np.round(np.log2(s)) for s in extreme_scales(dtype))):
         if (set := case.make(scale)) is None:
@@ -131,7 +131,7 @@ def test_properties_on_hard_points(case, rng, dtype):
 def test_a_bad_item_spoils_nothing_else(case, rng):
     x, weights = case.points(rng, 2, BATCH)
     weights[:2] = 0
-    expected = jax.block_until_ready(pull(case.set, x, weights))
+    expected = pull(case.set, x, weights)
     x[0].flat[0], x[1].flat[-1], weights[:2] = np.nan, np.inf, np.nan
     point, by_set, by_x = pull(case.set, x, weights)
     assert np.isnan(point[:2]).all()
@@ -178,7 +178,7 @@ def test_shapes_and_dtypes(case):
 
 def test_value_and_gradient_lower_for_cuda_and_tpu(case, rng):
     x = case.points(rng, BATCH).astype(np.float32)
-    assert_fit_for_accelerators(jax.jit(pull), case.set, x, x)
+    assert_fit_for_accelerators(point_and_gradient, case.set, x, x)
 
 
 def test_a_set_is_a_frozen_pytree(case):

@@ -191,7 +191,8 @@ def _part(polar: bool, v: Array) -> Array:
     rays = _rays(_root(v))
     ray = rays[polar]
     general, kept = _cases(polar, v, rays)
-    length = stored(jnp.where(general, _dot(v, ray) / _dot(ray, ray), 0))
+    # On the other cone's boundary, rounding may give this product another sign than in `_cases`.
+    length = stored(jnp.where(general, jnp.maximum(_dot(v, ray), 0) / _dot(ray, ray), 0))
     return jnp.where(kept, v, length * assemble(ray))
 
 
