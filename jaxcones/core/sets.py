@@ -88,7 +88,7 @@ class Set(Pytree):
     _separable: ClassVar[bool] = False
     # Whether the set is known to change when the entries are permuted.
     _positional: ClassVar[bool] = False
-    # Whether `_solve` reports a non-finite item by itself, which saves passes over long vectors.
+    # Whether `_solve` reports a non-finite item by itself, which saves a copy of the batch.
     _screens_itself: ClassVar[bool] = False
     # Whether every member is a Hermitian matrix.
     _hermitian: ClassVar[bool] = False

@@ -19,8 +19,8 @@ from jax import Array
 
 from jaxcones.core.cones import Cone
 from jaxcones.core.pytree import static
-from jaxcones.core.solution import Report
-from jaxcones.numerics.arrays import assemble, divide
+from jaxcones.core.solution import Report, Status
+from jaxcones.numerics.arrays import assemble, divide, every
 from jaxcones.numerics.roots import halley_step, implicit_root
 from jaxcones.numerics.scaling import at_unit_scale
 from jaxcones.numerics.staging import stored
@@ -33,6 +33,7 @@ class _ExponentialLayout(Cone):
     """The exponential cone with its coordinates reordered or negated."""
 
     _positional: ClassVar[bool] = True
+    _screens_itself: ClassVar[bool] = True
 
     def _to_scs(self, v: Array) -> Array:
         """A map to the order (x, y, z) that is its own inverse."""
@@ -42,8 +43,10 @@ class _ExponentialLayout(Cone):
     def _length(self) -> int:
         return 3
 
-    def _project(self, x: Array) -> Array:
-        return self._to_scs(at_unit_scale(functools.partial(_part, False), self._to_scs(x)))
+    def _solve(self, x: Array) -> tuple[Array, Report]:
+        point = at_unit_scale(functools.partial(_part, False), self._to_scs(x))
+        bad = ~every(jnp.isfinite(x))
+        return self._to_scs(point), Report.exact(x).flag(bad, Status.NON_FINITE)
 
     def _solve_polar(self, x: Array) -> tuple[Array, Report]:
         point = at_unit_scale(functools.partial(_part, True), self._to_scs(x))
