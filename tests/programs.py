@@ -1,6 +1,7 @@
 """Compiled programs that the contract and the property tests share."""
 
 import jax
+import numpy as np
 
 
 def project(set, x):
@@ -27,6 +28,17 @@ pull = _on_host(point_and_gradient)
 def push(set, x, weights, d_set, dx):
     """The forward derivative of all that `pull` gives: first of the projection, then the second."""
     return jax.jvp(lambda set, x: point_and_gradient(set, x, weights), (set, x), (d_set, dx))[1]
+
+
+@_on_host
+def forward(set, x, dx):
+    """The forward derivative of the projection by x."""
+    return jax.jvp(set.project, (x,), (dx,))[1]
+
+
+def nested_forward(set, x, dx):
+    """`forward` without a program of its own. Second derivatives overflow next to underflow."""
+    return push(set, x, dx, jax.tree.map(np.zeros_like, set), dx)[0]
 
 
 @_on_host

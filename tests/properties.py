@@ -12,7 +12,7 @@ import numpy as np
 import jaxcones as jc
 from tests.catalogue import CASES
 from tests.helpers import eps, extreme_scales, lopsided, norms
-from tests.programs import measure, pull, push
+from tests.programs import forward, measure, pull
 
 
 def hard_points(case, rng, count):
@@ -41,7 +41,7 @@ def hard_points(case, rng, count):
     )
 
 
-def check(case, dtype, rng, count, round, thorough=True):
+def check(case, dtype, rng, count, round, thorough=True, forward=forward):
     """Raises `AssertionError` with the worst input. `thorough` compiles three more programs."""
     scale = 1.0 if round % 2 == 0 else 2.0 ** np.round(np.log2(rng.choice(extreme_scales(dtype))))
     scale = scale if case.make(scale) is not None else 1.0
@@ -123,13 +123,10 @@ def check(case, dtype, rng, count, round, thorough=True):
     if not thorough:
         return
 
-    still = jax.tree.map(np.zeros_like, set)
-    forward = np.stack(
-        [flat(push(set, scaled(x), unit, still, unit)[0]) * scale for unit in units], 2
-    )
+    pushed = np.stack([flat(forward(set, scaled(x), unit)) * scale for unit in units], 2)
     if case.exact:
-        allowed = slack * np.maximum(norms(forward, 2), 1)
-        expect("forward equals reverse", norms(forward - reverse, 2), allowed)
+        allowed = slack * np.maximum(norms(pushed, 2), 1)
+        expect("forward equals reverse", norms(pushed - reverse, 2), allowed)
     expect("convergence", np.asarray(measure(set, scaled(x))[0].status), 0)
     expect(
         "membership",

@@ -16,7 +16,7 @@ import jaxcones as jc
 from tests import properties
 from tests.catalogue import QUICK_CASES as CASES
 from tests.helpers import assert_accurate, assert_fit_for_accelerators, eps, extreme_scales, norms
-from tests.programs import measure, point_and_gradient, project, pull, push
+from tests.programs import measure, nested_forward, point_and_gradient, project, pull, push
 
 BATCH = 32  # Enough for the vectorised kernels.
 
@@ -125,7 +125,7 @@ def test_scale_and_precision(case, rng, dtype):
 
 def test_properties_on_hard_points(case, rng, dtype):
     for round in range(4):
-        properties.check(case, dtype, rng, BATCH, round, thorough=dtype == np.float64)
+        properties.check(case, dtype, rng, BATCH, round, dtype == np.float64, nested_forward)
 
 
 def test_a_bad_item_spoils_nothing_else(case, rng):

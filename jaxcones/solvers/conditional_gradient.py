@@ -38,7 +38,7 @@ def frank_wolfe(
     Each step heads for the minimiser of the linearised objective. On a set that may be unbounded,
     that point's eigenvalues (or entries) stay within `radius` of the iterate's: subproblem (22).
     The residual is the decrease that the linearisation promises, relative to |fun(x)|, with that
-    reference held between 0.001 and 1 times the largest promise so far.
+    reference held between 1e-7 (1e-3 in float32) and 1 times the largest promise so far.
 
     Args:
         radius: The paper's is 1. By default it follows the size of each block.
@@ -149,7 +149,9 @@ def _step(problem: Problem, radius: float | None, state: Progress) -> Progress:
     )
 
     largest_gap = jnp.maximum(memory.largest_gap, gap)
-    residual = divide(gap, jnp.clip(jnp.abs(here.value), largest_gap / 1000, largest_gap))
+    # An optimum of 0 needs a floor. It is as low as rounding allows, since a far start raises it.
+    floor = largest_gap * (1e-7 if problem.eps < 1e-10 else 1e-3)
+    residual = divide(gap, jnp.clip(jnp.abs(here.value), floor, largest_gap))
     memory = _Memory(divide(divide(theta, length), length), largest_gap, largest_sizes)
     status = jnp.where(fits | (status > 0), status, int(Status.MAX_ITERATIONS))
     return Progress(choose(fits, point, here), residual, status, memory)

@@ -137,3 +137,16 @@ def test_a_steep_barrier_does_not_pass_for_convergence():
         lambda x: (weights * x - jnp.log(x)).sum(), jc.Box(1e-8, np.inf), np.ones(3, np.float32)
     )
     assert_allclose(solution.objective, 3 + np.log(100), rtol=1e-4)
+
+
+@pytest.mark.parametrize("least", [0, 1])
+def test_a_far_start_does_not_pass_for_convergence(least):
+    weights, target = np.geomspace(1, 100, 5), np.linspace(1, 2, 5)
+    solution = jc.frank_wolfe(
+        lambda x: (weights * (x - target) ** 2).sum() + least,
+        jc.NonnegativeCone(),
+        np.full(5, 2e3),
+        max_iterations=10_000,
+    )
+    assert solution.converged
+    assert_allclose(solution.objective, least, atol=1e-3)
