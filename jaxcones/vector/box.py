@@ -80,7 +80,8 @@ class ZeroCone(Cone, LinearSet):
     _separable: ClassVar[bool] = True
 
     def _project(self, x: Array) -> Array:
-        return jnp.zeros_like(x)
+        # A constant would have a constant gradient, which JAX copies whole to every device.
+        return jnp.where(jnp.isnan(x), x, 0)
 
     def _linear_min(self, c: Array) -> tuple[Array, Report]:
         return self._solve(c)
