@@ -103,10 +103,11 @@ def bounds_requirements(xp: Any, lower: Array, upper: Array) -> Requirements:
     yield upper > -xp.inf, "upper > -inf"
 
 
-def descending_bounds(xp: Any, lower: Array, upper: Array) -> tuple[Array, Array]:
+def descending_bounds(xp: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
     """The tightest bounds that describe the same descending vectors.
 
-    They descend too, so clipping to them keeps a descending vector in order.
+    They descend too, so clipping to them keeps a descending vector in order. The arrays are
+    those of `xp`, which is NumPy or `jax.numpy`.
     """
     if lower.ndim:
         lower = xp.flip(_running(xp, "max", xp.flip(lower, -1)), -1)
