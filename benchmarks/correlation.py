@@ -1,5 +1,6 @@
 """`CorrelationMatrices` on unit-diagonal matrices with uniform entries in [−1, 1], in time for
-each matrix. Errors are against Higham's alternating projections run to rounding.
+each matrix. Errors are against Higham's alternating projections run to rounding, and at n = 1,000
+against the optimality condition.
 
 `corr_nearest` has no tolerance: it stops when no eigenvalue is negative, or after 100n steps. It is
 timed as users call it, and also cut off at the first step count that comes within 1e-12."""
@@ -29,6 +30,11 @@ def _alternate(R: np.ndarray) -> np.ndarray:
     return X
 
 
+def _by_optimality(X: np.ndarray, R: np.ndarray) -> np.ndarray:
+    """The PSD part of R + diag(X(X − R)), which is X if X is the nearest correlation matrix."""
+    return eigh_and_clip(R + np.eye(R.shape[-1]) * (X @ (X - R)), np)
+
+
 def run() -> None:
     project, R = jc.CorrelationMatrices().project, _invalid(1, 100)[0]
     if tools := peer("statsmodels.stats.correlation_tools"):
@@ -54,9 +60,9 @@ def run() -> None:
         R = _invalid(count, n)
         ours = jitted(project, R)
         times = [t / count for t in race(ours, jitted(eigh_and_clip, R), rounds=3)]
-        # Alternating projections would take minutes at n = 1,000. There the error is our misfit.
-        misfit = jc.CorrelationMatrices().project_with_info(R).residual.max()
-        error = misfit if n > 100 else relative_error(ours.call(), _alternate(R), R, 2)
+        X = np.asarray(ours.call())
+        # Alternating projections would take minutes at n = 1,000.
+        error = relative_error(X, _by_optimality(X, R) if n > 100 else _alternate(R), R, 2)
         row(
             f"{count:,} of n = {n:,}",
             "eigh and clip",

@@ -1,6 +1,7 @@
 """Calls outside `jit`, the import, and growth with the batch. For growth, every set of the test
 catalogue is timed at two batch sizes; the rows show the worst and any that miss."""
 
+import compileall
 import statistics
 import subprocess
 import sys
@@ -23,6 +24,7 @@ def run() -> None:
         times = race(Contender(lambda set=set, x=x: set.project(x)), Contender(lambda x=x: bare(x)))
         row(f"`{type(set).__name__}`, one point outside `jit`", "jitted `2 * x`", times, cost=3)
 
+    compileall.compile_dir(jc.__path__[0], quiet=1)  # As pip does when it installs.
     code = "import jax, optax, time; t = time.time(); import jaxcones; print(time.time() - t)"
     seconds = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
     row("`import jaxcones`", "0.2 s", (statistics.median(seconds), 0.2), cost=1)
