@@ -99,7 +99,7 @@ def row(
     """Prints one comparison. The target is a speed-up, `faster`, or a ceiling on our `cost`."""
     mine, theirs = values
     if cost is None:
-        ratio, met = f"{theirs / mine:.3g}× faster", faster is None or theirs / mine >= faster
+        ratio, met = f"{theirs / mine:.3g}× the speed", faster is None or theirs / mine >= faster
         target = "" if faster is None else f"≥ {faster:g}"
     else:
         ratio, met, target = f"{mine / theirs:.3g}× the cost", mine / theirs <= cost, f"≤ {cost:g}"

@@ -33,8 +33,8 @@ class CorrelationMatrices(LinearSet):
         floor: From 0 to 1.
         fixed: A pair (mask, values) that pins the entries where the mask is true, and their
             mirror images.
-        tol: The misfit of the diagonal and the fixed entries at which Newton's method stops: by
-            default 3e-14 in float64 and 1e-6 in float32.
+        tol: The misfit of the diagonal and the fixed entries, beyond rounding, at which Newton's
+            method stops: by default 3e-14 in float64 and 1e-6 in float32.
         max_iterations: The cap on Newton steps, by default 200.
 
     >>> print(jc.CorrelationMatrices().project([[1, 1, 0], [1, 1, 1], [0, 1, 1]]).round(3))
