@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxcones.numerics.arrays import matmul, squared_modulus, sum_rows, times
 from jaxcones.numerics.jacobi import orthogonalize
 from jaxcones.numerics.scaling import magnitude, powers_of_two
-from jaxcones.numerics.staging import stored
+from jaxcones.numerics.staging import pinned, stored
 from jaxcones.numerics.tiny_eigen import three_by_three, two_by_two
 
 # The largest n at which Jacobi's method beats LAPACK on a CPU, by the benchmark.
@@ -68,4 +68,4 @@ def _jacobi(matrix: Array) -> tuple[Array, Array]:
     inverse_lengths = stored(lax.rsqrt(sum_rows(squared_modulus(vectors))))
     vectors = stored(vectors * inverse_lengths[None, :])
     # Rayleigh quotients are free of the shift's rounding.
-    return stored(sum_rows(vectors * matmul(matrix, vectors))), vectors
+    return pinned(sum_rows(vectors * matmul(matrix, vectors))), vectors

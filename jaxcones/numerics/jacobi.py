@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcones.numerics.arrays import divide, epsilon, squared_modulus, times
 from jaxcones.numerics.loops import repeat
-from jaxcones.numerics.staging import stored_batch
+from jaxcones.numerics.staging import pinned_batch
 
 # Convergence is quadratic, and 8 × 8 matrices need about 8 sweeps. The cap only rules out a hang.
 _MAX_SWEEPS = 30
@@ -76,8 +76,8 @@ def _round(u: Array) -> Array:
     count, half = u.shape[0], u.shape[0] // 2
     left, right, resting = u[:half], u[half : 2 * half], u[2 * half :]
     products = _products(left, right)
-    tangent = stored_batch(jnp.where(_is_coupled(*products), rotation_tangent(*products), 0))
-    cosine = stored_batch(1 / jnp.sqrt(1 + squared_modulus(tangent)))[:, None]
+    tangent = pinned_batch(jnp.where(_is_coupled(*products), rotation_tangent(*products), 0))
+    cosine = pinned_batch(1 / jnp.sqrt(1 + squared_modulus(tangent)))[:, None]
     left, right = (
         times(left + tangent.conj()[:, None] * right, cosine),
         times(right - tangent[:, None] * left, cosine),

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxcones.numerics.arrays import adjoint, assemble, divide, squared_modulus, times
 from jaxcones.numerics.scaling import magnitude, powers_of_two
-from jaxcones.numerics.staging import stored
+from jaxcones.numerics.staging import pinned, stored
 from jaxcones.numerics.tiny_eigen import Vector, complement, three_by_three, two_by_two
 
 
@@ -39,7 +39,7 @@ def _deflate(rows: list[Vector]) -> tuple[list[Vector], Vector, list[Vector]]:
     down, up = powers_of_two(magnitude(assemble([entry for row in rows for entry in row])))
     rows = stored([[times(entry, down) for entry in row] for row in rows])
     right = _top_eigenvector([list(column) for column in zip(*rows, strict=True)])
-    image = stored([_dot(row, right) for row in rows])
+    image = pinned([_dot(row, right) for row in rows])
     value = stored(jnp.sqrt(sum(map(squared_modulus, image))))
     left = stored(
         [
@@ -53,13 +53,13 @@ def _deflate(rows: list[Vector]) -> tuple[list[Vector], Vector, list[Vector]]:
     lefts, rights = stored((complement(left), complement(right)))
     images = stored([[_dot(row, v) for row in rows] for v in rights])
     inner_left, values, inner_right = _deflate(
-        stored([[_dot(_conj(u), w) for w in images] for u in lefts])
+        pinned([[_dot(_conj(u), w) for w in images] for u in lefts])
     )
 
     def expand(basis: list[Vector], vectors: list[Vector]) -> list[Vector]:
         return stored([[_dot(list(row), v) for row in zip(*basis, strict=True)] for v in vectors])
 
-    values = stored([s * up for s in (value, *values)])
+    values = pinned([s * up for s in (value, *values)])
     return [left, *expand(lefts, inner_left)], values, [right, *expand(rights, inner_right)]
 
 
@@ -74,4 +74,4 @@ def _top_eigenvector(columns: list[Vector]) -> Vector:
     for j in range(1, n):
         vector = [jnp.where(values[j] > best, vectors[i, j], vector[i]) for i in range(n)]
         best = jnp.maximum(best, values[j])
-    return stored(vector)
+    return pinned(vector)

@@ -1,4 +1,4 @@
-"""`stored`: an identity that tells XLA's CPU backend where to cut a computation into loops.
+"""`stored` and `pinned`: identities that tell XLA where to cut a computation into loops.
 
 Left alone, XLA fuses a batch of short items into one loop over (batch, entry). That loop repeats
 an item's shared work for each entry and does not vectorise. A stored value is computed once, with
@@ -6,6 +6,10 @@ the batch as its fastest axis, so the loops before and after it vectorise across
 
 A GPU gives each item a thread and keeps its entries in registers, so there, as on any other
 platform, `stored` lowers to nothing.
+
+`stored` is for speed, and `pinned` for correctness. XLA may recompute a value in each loop that
+reads it, with other multiply-adds fused and so with other rounding. Where the value is rounding
+noise that gets normalised, or it breaks a tie, its readers would then disagree in every digit.
 """
 
 import math
@@ -32,24 +36,36 @@ def stored(tree: Tree, limit: int = SHORT) -> Tree:
 
     Derivatives are stored too.
     """
-    return jax.tree.map(lambda x: _store.bind(x, item_ndim=x.ndim) if x.size <= limit else x, tree)
+    return jax.tree.map(
+        lambda x: _store.bind(x, item_ndim=x.ndim, always=False) if x.size <= limit else x, tree
+    )
 
 
-def stored_batch(x: Array) -> Array:
-    """`stored` for an array whose last axes already are the batch."""
-    return _store.bind(x, item_ndim=0)
+def pinned(tree: Tree) -> Tree:
+    """`stored` at any size and on any platform, so that every reader sees the same bits."""
+    return jax.tree.map(lambda x: _store.bind(x, item_ndim=x.ndim, always=True), tree)
 
 
-def _batch(args: tuple[Array], axes: tuple[int], *, item_ndim: int) -> tuple[Array, int]:
-    return _store.bind(jnp.moveaxis(args[0], axes[0], item_ndim), item_ndim=item_ndim), item_ndim
+def pinned_batch(x: Array) -> Array:
+    """`pinned` for an array whose last axes already are the batch."""
+    return _store.bind(x, item_ndim=0, always=True)
 
 
-def _through_a_loop(x: Array, *, item_ndim: int) -> Array:
+def _batch(args: tuple[Array], axes: tuple[int], **params: Any) -> tuple[Array, int]:
+    axis = params["item_ndim"]
+    return _store.bind(jnp.moveaxis(args[0], axes[0], axis), **params), axis
+
+
+def _through_a_barrier(x: Array, *, item_ndim: int, always: bool) -> Array:
+    return lax.optimization_barrier(x) if always else x
+
+
+def _through_a_loop(x: Array, *, item_ndim: int, always: bool) -> Array:
     """Nothing fuses into a loop, and one of no trips costs nothing. The barrier hides the count.
 
     A barrier alone would do on JAX 0.12, but JAX 0.10 drops it before it fuses.
     """
-    if math.prod(x.shape[item_ndim:]) < MANY:
+    if not always and math.prod(x.shape[item_ndim:]) < MANY:
         return x
     trips = lax.optimization_barrier(jnp.int32(0))
     flip: Any = jnp.invert if x.dtype == bool else jnp.negative
@@ -60,11 +76,11 @@ def _through_a_loop(x: Array, *, item_ndim: int) -> Array:
 
 
 _store = Primitive("jaxcones_store")
-_store.def_impl(lambda x, *, item_ndim: x)
-_store.def_abstract_eval(lambda x, *, item_ndim: x)
+_store.def_impl(lambda x, **_: x)
+_store.def_abstract_eval(lambda x, **_: x)
 ad.deflinear2(_store, lambda cotangent, _, **params: [_store.bind(cotangent, **params)])
 batching.primitive_batchers[_store] = _batch
-mlir.register_lowering(_store, lambda _, x, *, item_ndim: [x])
+mlir.register_lowering(_store, mlir.lower_fun(_through_a_barrier, multiple_results=False))
 mlir.register_lowering(
     _store, mlir.lower_fun(_through_a_loop, multiple_results=False), platform="cpu"
 )

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxcones.numerics.arrays import assemble, divide, squared_modulus, times
 from jaxcones.numerics.jacobi import rotation_tangent
 from jaxcones.numerics.roots import halley_step
-from jaxcones.numerics.staging import stored
+from jaxcones.numerics.staging import pinned, stored
 
 Vector = list[Array]
 
@@ -24,7 +24,7 @@ def three_by_three(matrix: Array) -> tuple[Array, Array]:
     The cubic's formula loses half the digits of close eigenvalues. It is used only for the
     eigenvalue that lies farthest from the other two, which is always well conditioned.
     """
-    upper = stored({(i, j): matrix[i, j] for j in range(3) for i in range(j + 1)})
+    upper = pinned({(i, j): matrix[i, j] for j in range(3) for i in range(j + 1)})
     rows = [[upper[i, j] if i <= j else upper[j, i].conj() for j in range(3)] for i in range(3)]
 
     def form(left: Vector, right: Vector) -> Array:
@@ -33,21 +33,21 @@ def three_by_three(matrix: Array) -> tuple[Array, Array]:
 
     first = _isolated_eigenvector(rows)
     second, third = complement(first)
-    block = stored((form(second, second).real, form(third, third).real, form(second, third)))
+    block = pinned((form(second, second).real, form(third, third).real, form(second, third)))
     values, cosine, sine = _rotate(*block)
     vectors = [
         assemble(stored([f, cosine * s + sine.conj() * t, cosine * t - sine * s]))
         for f, s, t in zip(first, second, third, strict=True)
     ]
-    return assemble([stored(form(first, first).real), *values]), assemble(vectors)
+    return assemble([pinned(form(first, first).real), *values]), assemble(vectors)
 
 
 def _rotate(first: Array, second: Array, coupling: Array) -> tuple[Vector, Array, Array]:
     """The eigenvalues of [[first, c], [c̄, second]], and the cosine and sine of its rotation."""
-    tangent = stored(rotation_tangent(first, second, coupling))
+    tangent = pinned(rotation_tangent(first, second, coupling))
     cosine = stored(lax.rsqrt(1 + squared_modulus(tangent)))
     shift = (tangent.conj() * coupling).real
-    values = stored([first + shift, second - shift])
+    values = pinned([first + shift, second - shift])
     return values, cosine.astype(coupling.dtype), times(tangent, cosine)
 
 
@@ -64,7 +64,7 @@ def _isolated_eigenvector(rows: list[Vector]) -> Vector:
     d, c = [entry * inverse for entry in d], [times(entry, inverse) for entry in c]
 
     det = d[0] * d[1] * d[2] + 2 * (c[0] * c[1] * c[2]).real
-    det = stored(det - sum(d[i] * squared_modulus(c[i]) for i in range(3)))
+    det = pinned(det - sum(d[i] * squared_modulus(c[i]) for i in range(3)))
     # The root runs from √3 to 2 as |det| runs from 0 to 2. This quadratic is within 1e-3 of it.
     root = 3**0.5 + jnp.abs(det) * (0.1617 - 0.01386 * jnp.abs(det))
     for _ in range(2):
@@ -78,14 +78,16 @@ def _isolated_eigenvector(rows: list[Vector]) -> Vector:
     minors = [d[i - 1] * d[i - 2] - squared_modulus(c[i]) for i in range(3)]
     cross = [(c[i - 1] * c[i - 2]).conj() - times(c[i], d[i]) for i in range(3)]
     use_first = (minors[0] >= minors[1]) & (minors[0] >= minors[2])
-    use_second = minors[1] >= minors[2]
+    best = pinned(
+        jnp.where(use_first, 0, jnp.where(minors[1] >= minors[2], 1, 2)).astype(det.dtype)
+    )
 
     def pick(*options: Array | float) -> Array:
-        return jnp.where(use_first, options[0], jnp.where(use_second, options[1], options[2]))
+        return jnp.where(best == 0, options[0], jnp.where(best == 1, options[1], options[2]))
 
     # Divided by its diagonal entry, a column is exactly a unit vector for a diagonal matrix.
     cross = [times(entry, divide(1.0, pick(*minors))) for entry in cross]
-    column = stored(
+    column = pinned(
         [
             pick(1.0, cross[2], cross[1].conj()),
             pick(cross[2].conj(), 1.0, cross[0]),
@@ -97,7 +99,10 @@ def _isolated_eigenvector(rows: list[Vector]) -> Vector:
 
 
 def complement(v: Vector) -> list[Vector]:
-    """The other columns of a unitary matrix: the Householder map that takes ∓e₁ to v."""
+    """The other columns of a unitary matrix: the Householder map that takes ∓e₁ to v.
+
+    The sign of v[0] must not depend on rounding that is left unpinned.
+    """
     sign = jnp.where(v[0].real < 0, -1, 1).astype(v[0].dtype)
     weight = stored(1 / (1 + sign * v[0].conj()))
     pivot, indices = [v[0] + sign, *v[1:]], range(len(v))
