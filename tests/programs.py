@@ -24,6 +24,24 @@ def point_and_gradient(set, x, weights):
 pull = _on_host(point_and_gradient)
 
 
+def pull_in_batches(size):
+    """`pull` by x alone, for `size` items at a time, or one item with no batch axis if it is 0.
+
+    XLA fuses small batches differently. As in a training step, x comes out of arithmetic that it
+    can fuse too, and round differently each time.
+    """
+
+    @_on_host
+    def program(set, x, copy, weights):
+        def some(chunk):
+            point, vjp = jax.vjp(set.project, 0.3 * chunk[0] + 0.7 * chunk[1])
+            return point, None, *vjp(chunk[2])
+
+        return jax.lax.map(some, (x, copy, weights), batch_size=size or None)
+
+    return lambda set, x, weights: program(set, x, x, weights)
+
+
 @_on_host
 def push(set, x, weights, d_set, dx):
     """The forward derivative of all that `pull` gives: first of the projection, then the second."""

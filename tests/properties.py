@@ -12,7 +12,7 @@ import numpy as np
 import jaxcones as jc
 from tests.catalogue import CASES
 from tests.helpers import eps, extreme_scales, lopsided, norms
-from tests.programs import forward, measure, pull
+from tests.programs import forward, measure, pull, pull_in_batches
 
 
 def hard_points(case, rng, count):
@@ -41,7 +41,7 @@ def hard_points(case, rng, count):
     )
 
 
-def check(case, dtype, rng, count, round, thorough=True, forward=forward):
+def check(case, dtype, rng, count, round, thorough=True, forward=forward, pull=pull):
     """Raises `AssertionError` with the worst input. `thorough` compiles three more programs."""
     scale = 1.0 if round % 2 == 0 else 2.0 ** np.round(np.log2(rng.choice(extreme_scales(dtype))))
     scale = scale if case.make(scale) is not None else 1.0
@@ -153,11 +153,14 @@ def main():
     )
     parser.add_argument("--cases", type=int, default=10_000, help="for each other set")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--batch", type=int, help="project this many at a time; 0 for no batch")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_numpy_dtype_promotion", "strict")
     jax.config.update("jax_numpy_rank_promotion", "raise")
-    failures = 0
+    failures, programs = 0, {}
+    if options.batch is not None:
+        programs = {"thorough": False, "pull": pull_in_batches(options.batch)}
     for case in [case for case in CASES if case.name in options.names] or CASES:
         is_small_cone = case.shape == (3,) and isinstance(case.set, jc.Cone)
         total, rng = (
@@ -167,7 +170,8 @@ def main():
         rounds = max(10, total // 100_000)
         try:
             for round in range(rounds):
-                check(case, (np.float64, np.float32)[round // 2 % 2], rng, total // rounds, round)
+                dtype = (np.float64, np.float32)[round // 2 % 2]
+                check(case, dtype, rng, total // rounds, round, **programs)
             with jax.debug_nans():
                 jax.grad(lambda x, set=case.set: set.project(x).sum())(hard_points(case, rng, 1000))
             print(f"{case.name}: {total:,} points pass", flush=True)
