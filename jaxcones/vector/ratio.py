@@ -10,6 +10,7 @@ from jaxcones.core.linear import LinearSet
 from jaxcones.core.pytree import parameter
 from jaxcones.core.solution import Report, Status
 from jaxcones.numerics.arrays import divide, epsilon, every, one_hot_at_largest, sum_rows, total
+from jaxcones.numerics.derivatives import corrected
 from jaxcones.numerics.scaling import at_unit_scale
 from jaxcones.numerics.staging import stored
 
@@ -57,4 +58,6 @@ def _clip_to_best_level(x: Array, kappa: Array) -> Array:
     weights = jnp.where(high, 1, jnp.where(low, 1 / kappa, 0))
     ceiling = stored(divide(total(weights * x), total(weights * weights)))
     clipped = jnp.where(high, ceiling, jnp.where(low, ceiling / kappa, x))
+    # Rounding may put an entry beside a bound on its wrong side. A true clip keeps the order.
+    clipped = corrected(clipped, jnp.where(ceiling > 0, jnp.clip(x, ceiling / kappa, ceiling), x))
     return jnp.where(stored((ceiling > 0) | every(~(high | low) & (x >= 0))), clipped, 0)
