@@ -1,6 +1,7 @@
 """`Along`: a set applied to other axes than the last."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -11,13 +12,16 @@ from jaxcones.core.inputs import as_array
 from jaxcones.core.pytree import Pytree, static
 from jaxcones.core.sets import Set, check_set
 
+Axes = int | tuple[int, ...]
+
 
 class Along(Pytree):
     """`set` applied along `axis`. It stands in for a set in `project`, `constrain` and solvers.
 
     Args:
         axis: For a set of vectors, one axis, several that are taken as one, or None for the whole
-            array. For a set of matrices, the axis of the rows and that of the columns.
+            array. For a set of matrices, the pair (rows, columns), each one axis or several
+            that are taken as one: `((0, 1, 2), 3)` reads a convolution's kernel as a matrix.
 
     >>> print(jc.Along(jc.Simplex(), 0).project([[1, 0], [1, 3]]))
     [[0.5 0. ]
@@ -25,14 +29,21 @@ class Along(Pytree):
     """
 
     set: Set
-    axis: int | tuple[int, ...] | None = static()
+    axis: Axes | tuple[Axes, Axes] | None = static()
 
     def _constructed(self) -> None:
         check_set("Along", self.set)
-        if isinstance(self.axis, list):
-            self.axis = tuple(self.axis)
-        if self.set.item_ndim == 2 and not (isinstance(self.axis, tuple) and len(self.axis) == 2):
-            raise ValueError(f"Along needs two axes for a set of matrices, but got {self.axis!r}")
+        given: Any = self.axis
+        if self.set.item_ndim != 2:
+            self.axis = None if given is None else _as_axes(given)
+            return
+        pair = tuple(map(_as_axes, given)) if isinstance(given, tuple | list | range) else ()
+        if len(pair) != 2 or () in pair:
+            raise ValueError(
+                "Along needs two axes for a set of matrices, (rows, columns), each of which may "
+                f"be a tuple of one or more axes, but got {given!r}"
+            )
+        self.axis = pair[0], pair[1]
 
     def project(self, x: Any) -> Array:
         """The projection, in the shape of `x`."""
@@ -50,13 +61,29 @@ class Along(Pytree):
     def _items(self, x: Any) -> tuple[Array, Callable[[Array], Array]]:
         """`x` with the items on its last axes, and the function that undoes this."""
         x = jnp.asarray(as_array(x, "the input of Along"))
-        given: Any = range(x.ndim) if self.axis is None else self.axis
-        axes = tuple(given) if isinstance(given, tuple | range) else (given,)
+        given: Any = tuple(range(x.ndim)) if self.axis is None else self.axis
+        sides = given if self.set.item_ndim == 2 else (given,)
+        groups = [side if isinstance(side, tuple) else (side,) for side in sides]
+        axes = sum(groups, ())
         if len({axis % x.ndim for axis in axes if -x.ndim <= axis < x.ndim}) < len(axes):
             raise ValueError(f"Along needs distinct axes of shape {x.shape}, but got {self.axis!r}")
         split = x.ndim - len(axes)
         last = tuple(range(split, x.ndim))
         moved = jnp.moveaxis(x, axes, last)
-        merged = (*moved.shape[:split], math.prod(moved.shape[split:]))
-        items = moved.reshape(merged) if self.set.item_ndim == 1 else moved
+        sizes = [math.prod(x.shape[axis] for axis in group) for group in groups]
+        merges = self.set.item_ndim == len(groups)  # A user's set of tensors takes them unmerged.
+        items = moved.reshape(*moved.shape[:split], *sizes) if merges else moved
         return items, lambda items: jnp.moveaxis(items.reshape(moved.shape), last, axes)
+
+
+def _as_axes(given: Any) -> Axes:
+    """One axis or a tuple of them, as Python integers."""
+    try:
+        if isinstance(given, tuple | list | range):
+            return tuple(map(operator.index, given))
+        return operator.index(given)
+    except TypeError:
+        raise ValueError(
+            f"Along needs an integer axis or a flat tuple of them, but got {given!r:.60}. "
+            "Only a set of matrices takes two tuples, (rows, columns)"
+        ) from None
