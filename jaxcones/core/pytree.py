@@ -9,6 +9,8 @@ from typing import Any, dataclass_transform
 import jax
 import numpy as np
 
+from jaxcones.core.frameworks import ArrayAttribute, fingerprint, register_with_flax
+
 
 def parameter(
     ndim: int, *, default: Any = dataclasses.MISSING, kw_only: bool = False, pair: bool = False
@@ -42,6 +44,7 @@ class _FrozenMeta(abc.ABCMeta):
         self = super().__call__(*args, **kwargs)
         self._constructed()
         vars(self)["_frozen"] = True
+        register_with_flax(type(self))
         return self
 
 
@@ -84,6 +87,13 @@ class Pytree(metaclass=_FrozenMeta):
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        register_with_flax(type(self))
+
+    # Linen looks for this name before it walks a dataclass, where it fails on arrays with no axes.
+    __fn_or_cls__ = property(fingerprint)
+
 
 def _make_dataclass(cls: Any) -> None:
     """Generates `__init__`, in a way that leaves a user free to apply `@dataclass` again."""
@@ -91,7 +101,7 @@ def _make_dataclass(cls: Any) -> None:
     dataclasses.dataclass(cls, eq=False, repr=False, frozen=True, init="__init__" not in vars(cls))
     del cls.__setattr__, cls.__delattr__
     for name, field in declared.items():
-        setattr(cls, name, field)
+        setattr(cls, name, ArrayAttribute(name, field) if "ndim" in field.metadata else field)
     if not dataclasses.fields(cls):
         del cls.__dataclass_fields__, cls.__dataclass_params__
 
@@ -114,6 +124,7 @@ def build(cls: Any, /, **fields: Any) -> Any:
     """An instance from fields that are already checked, or are checked elsewhere."""
     node = object.__new__(cls)
     vars(node).update(fields, _frozen=True)
+    register_with_flax(cls)
     return node
 
 

@@ -1,5 +1,6 @@
 """`Set`: the interface of every set, built on the projection of one item."""
 
+import numbers
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcones.core.batching import Shape, batch_shape
+from jaxcones.core.frameworks import Number
 from jaxcones.core.guard import for_each_item, guarded
 from jaxcones.core.inputs import as_array, as_parameter, from_working, result_dtype
 from jaxcones.core.pytree import Pytree, field_metadata, is_traced
@@ -159,12 +161,14 @@ class Set(Pytree):
 
     def _constructed(self) -> None:
         for name, metadata in field_metadata(type(self)).items():
-            value, what = getattr(self, name, None), f"{type(self).__name__}: {name}"
+            value, what = vars(self).get(name), f"{type(self).__name__}: {name}"
             if "ndim" not in metadata or (
                 value is None and getattr(type(self), name).default is None
             ):
                 continue
-            if not metadata.get("pair"):
+            if isinstance(value, numbers.Real) and not metadata.get("pair"):
+                vars(self)[name] = Number(value)
+            elif not metadata.get("pair"):
                 vars(self)[name] = as_parameter(value, what)
             elif isinstance(value, tuple | list) and len(value) == 2:
                 vars(self)[name] = tuple(as_parameter(part, what) for part in value)
