@@ -1,6 +1,5 @@
 """`Along`: a set applied to other axes than the last."""
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +10,7 @@ from jax import Array
 from jaxcones.core.inputs import as_array
 from jaxcones.core.pytree import Pytree, static
 from jaxcones.core.sets import Set, check_set
+from jaxcones.core.sharding import merge_axes, split_axes
 
 Axes = int | tuple[int, ...]
 
@@ -67,13 +67,12 @@ class Along(Pytree):
         axes = sum(groups, ())
         if len({axis % x.ndim for axis in axes if -x.ndim <= axis < x.ndim}) < len(axes):
             raise ValueError(f"Along needs distinct axes of shape {x.shape}, but got {self.axis!r}")
-        split = x.ndim - len(axes)
-        last = tuple(range(split, x.ndim))
-        moved = jnp.moveaxis(x, axes, last)
-        sizes = [math.prod(x.shape[axis] for axis in group) for group in groups]
-        merges = self.set.item_ndim == len(groups)  # A user's set of tensors takes them unmerged.
-        items = moved.reshape(*moved.shape[:split], *sizes) if merges else moved
-        return items, lambda items: jnp.moveaxis(items.reshape(moved.shape), last, axes)
+        groups = [tuple(axis % x.ndim for axis in group) for group in groups]
+        batch = [(axis,) for axis in range(x.ndim) if all(axis not in own for own in groups)]
+        if self.set.item_ndim != len(groups):  # A user's set of tensors takes them unmerged.
+            groups = [(axis,) for axis in groups[0]]
+        layout = (*batch, *groups)
+        return merge_axes(x, layout), lambda items: split_axes(items, x, layout)
 
 
 def _as_axes(given: Any) -> Axes:

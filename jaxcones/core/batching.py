@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcones.core.pytree import Pytree, attributes, field_metadata
+from jaxcones.core.sharding import keeping_sharding
 
 Shape = tuple[int, ...]
 
@@ -73,10 +74,4 @@ def map_items(fun: Callable[[Any, Array], Any], owner: Any, x: Array, item_ndim:
     for axis in reversed(range(len(batch))):
         mapped = jax.vmap(mapped, in_axes=([0 if m[axis] else None for m in mapped_axes], 0))
     x = jnp.broadcast_to(x, batch + x.shape[split:])
-    sharding = jax.typeof(x).sharding
-    if not sharding.mesh.explicit_axes:
-        return mapped(arrays, x)
-    # Kernels do not spell out the sharding of each intermediate, so the compiler infers it.
-    kept = sharding.update(spec=jax.P(*tuple(sharding.spec)[: len(batch)]))
-    with jax.sharding.use_abstract_mesh(sharding.mesh):
-        return jax.sharding.auto_axes(mapped, out_sharding=kept)(arrays, x)
+    return keeping_sharding(mapped, arrays, x, len(batch))
