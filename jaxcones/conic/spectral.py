@@ -50,6 +50,7 @@ class _SpectralCone(Cone):
     _positional: ClassVar[bool] = True
     _heads: ClassVar[int] = 1
     _ordered: ClassVar[bool] = False
+    _has_floor: ClassVar[bool] = False
 
     def _spectra(self) -> Cone:
         raise NotImplementedError
@@ -67,7 +68,9 @@ class _SpectralCone(Cone):
             setattr(self, name, as_count(size, f"{type(self).__name__}: {name}"))
 
     def _apply(self, kernel: Kernel, x: Array) -> tuple[Array, Report]:
-        spectrum_map = SpectrumMap(kernel, self._spectra(), x[: self._heads], self._ordered, False)
+        spectrum_map = SpectrumMap(
+            kernel, self._spectra(), x[: self._heads], self._ordered, False, self._has_floor
+        )
         head, flat, report = self._lift(spectrum_map, x[self._heads :])
         return jnp.concatenate([head, flat]), report
 
@@ -109,6 +112,7 @@ class LogDetCone(_SpectralCone):
 
     n: int = static()
     _heads: ClassVar[int] = 2
+    _has_floor: ClassVar[bool] = True
 
     def _spectra(self) -> Cone:
         return LogCone()

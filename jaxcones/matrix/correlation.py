@@ -15,6 +15,7 @@ from jaxcones.core.sets import Requirements
 from jaxcones.core.solution import Report, Status
 from jaxcones.matrix import correlation_newton
 from jaxcones.matrix.correlation_newton import Entries
+from jaxcones.matrix.definite import keep_definite
 from jaxcones.matrix.eigenvalues import PSDCone, check_square
 from jaxcones.numerics.arrays import choose, divide, epsilon, hermitian_part, times
 from jaxcones.numerics.conjugate import solve_symmetric
@@ -120,8 +121,11 @@ class CorrelationMatrices(LinearSet):
 
         valid = lax.stop_gradient(_with_diagonal(point, 1 - self.floor) + floor)
         meets = jnp.abs(valid - values) <= self._rounding(x)
-        valid = jnp.where(
-            jnp.eye(len(x), dtype=bool) | (mask & meets), lax.stop_gradient(values), valid
+        diagonal = jnp.eye(len(x), dtype=bool)
+        valid = keep_definite(
+            jnp.where(diagonal | (mask & meets), values, valid),
+            jnp.where(diagonal, values, valid),
+            self.floor > 0,
         )
         return corrected(point + floor, valid), report.flag(contradictory, Status.INFEASIBLE)
 

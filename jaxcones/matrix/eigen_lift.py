@@ -11,6 +11,7 @@ from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.core.solution import Report
+from jaxcones.matrix.definite import keep_definite
 from jaxcones.matrix.differences import divided_differences, inverse_gaps_between_clusters
 from jaxcones.matrix.spectrum import SpectrumMap, linearize_spectrum
 from jaxcones.numerics import eigen
@@ -43,8 +44,18 @@ def _into_basis(move: Array, vectors: Array) -> Array:
     return linear_map(forward, lambda move, vectors: forward(move, vectors.T), move, vectors)
 
 
-def _rebuild(matrix: Array, values: Array, projected: Array, vectors: Array) -> Array:
-    """The projected matrix. A member of the set comes back bit for bit."""
+def _rebuild(
+    spectrum_map: SpectrumMap, matrix: Array, values: Array, projected: Array, vectors: Array
+) -> Array:
+    """The projected matrix, which keeps a positive floor through rounding."""
+    point = _with_spectrum(matrix, values, projected, vectors)
+    if not spectrum_map.has_floor:
+        return point
+    return keep_definite(point, compose(projected, vectors), every(projected > 0))
+
+
+def _with_spectrum(matrix: Array, values: Array, projected: Array, vectors: Array) -> Array:
+    """The matrix with `projected` in place of its values: bit for bit if they are the same."""
     if matrix.size <= SHORT:
         return jnp.where(stored(every(projected == values)), matrix, compose(projected, vectors))
     # A small repair is added to the matrix, which spares its entries the rounding of V.
@@ -63,7 +74,7 @@ def eigen_lift(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, 
     matrix = hermitian_part(matrix)
     values, vectors = eigen.eigh(matrix)
     (extra, projected), report = spectrum_map(values)
-    return extra, _rebuild(matrix, values, projected, vectors), report
+    return extra, _rebuild(spectrum_map, matrix, values, projected, vectors), report
 
 
 @eigen_lift.defjvp
@@ -72,7 +83,7 @@ def _eigen_lift_jvp(primals: Any, tangents: Any) -> Any:
     is multiplied by the divided difference Γᵢⱼ = (pᵢ − pⱼ)/(wᵢ − wⱼ)."""
     spectrum_map, matrix = primals[0], hermitian_part(primals[1])
     values, vectors, splitting = _decompose(matrix)
-    (extra, projected), report, push, jacobian = linearize_spectrum(spectrum_map, values)
+    (extra, projected), report, push, jacobian = linearize_spectrum(spectrum_map, values, vectors)
     projected, slopes = stored((projected, diagonal_of(jacobian)))
     factors = divided_differences(
         projected[:, None] - projected[None, :],
@@ -95,7 +106,7 @@ def _eigen_lift_jvp(primals: Any, tangents: Any) -> Any:
         change = change + jnp.where(needed, term, 0)
     tangent = _into_basis(change, adjoint(vectors))
 
-    point = _rebuild(matrix, values, projected, vectors)
+    point = _rebuild(spectrum_map, matrix, values, projected, vectors)
     point = known_value(lambda *args: eigen_lift(*args)[1], point, *primals)
     return (extra, point, report), (d_extra, tangent, zero_from_primal(report))
 

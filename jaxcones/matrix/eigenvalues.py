@@ -102,6 +102,7 @@ class EigenvalueBox(EigenvalueSet):
 
     lower: Any = parameter(1)
     upper: Any = parameter(1)
+    _has_floor: ClassVar[bool] = True
 
     def _check_fields(self) -> None:
         self._check_agree("lower", "upper")
@@ -146,6 +147,7 @@ class ConditionNumberCone(EigenvalueSet, SpectralCone):
     """
 
     kappa: Any = parameter(0)
+    _has_floor: ClassVar[bool] = True
 
     def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
         yield (self.kappa >= 1) & (self.kappa < xp.inf), "a finite kappa ≥ 1"
@@ -224,6 +226,8 @@ class Eigenvalues(LiftedSet, EigenvalueSet):
     [[ 0.  0.]
      [ 0. -1.]]
     """
+
+    _has_floor: ClassVar[bool] = True
 
     def __new__(cls, vector_set: Any = None) -> "Eigenvalues":
         is_cone = cls is Eigenvalues and isinstance(vector_set, Cone)

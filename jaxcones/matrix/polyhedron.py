@@ -7,14 +7,18 @@ one eigendecomposition and a QP (Theorem 6), and a linear minimisation one and a
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcones.core.batching import Shape, batch_shape, parameter_axes
 from jaxcones.core.pytree import attributes, build, is_traced, parameter
 from jaxcones.core.sets import Requirements, Set
-from jaxcones.core.solution import Status
+from jaxcones.core.solution import Report, Status
 from jaxcones.matrix.eigenvalues import EigenvalueSet
+from jaxcones.numerics.arrays import divide, epsilon
+from jaxcones.numerics.derivatives import corrected
+from jaxcones.numerics.scaling import magnitude
 from jaxcones.vector.polyhedron import DescendingPolyhedron, LinearRows
 from jaxcones.vector.simplex import size_requirements
 
@@ -39,6 +43,7 @@ class EigenvaluePolyhedron(EigenvalueSet, LinearRows):
 
     min_gap: Any = parameter(0, default=None, kw_only=True)
     _ordered: ClassVar[bool] = True
+    _has_floor: ClassVar[bool] = True
 
     def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
         yield from super()._requirements(xp, shape)
@@ -47,6 +52,9 @@ class EigenvaluePolyhedron(EigenvalueSet, LinearRows):
 
     def _spectra(self, x: Array | None = None) -> Set:
         return build(DescendingPolyhedron, **attributes(self))
+
+    def _solve(self, x: Array) -> tuple[Array, Report]:
+        return self._apply(_project_above_floor, self._spectra(), x)
 
     @property
     def is_convex(self) -> bool:
@@ -73,6 +81,24 @@ class EigenvaluePolyhedron(EigenvalueSet, LinearRows):
             ):
                 return reason
         return None
+
+
+def _project_above_floor(spectra: DescendingPolyhedron, values: Array) -> tuple[Array, Report]:
+    """The QP's answer, with a positive floor restored where its rounding has lost it.
+
+    With sₖ the partial sums of a row, the row reads Σ sₖ·(λₖ − λₖ₊₁) − b ≤ −sₙ·λₙ. If no term on
+    the left is negative, nothing cancels in that bound on λₙ.
+    """
+    projected, report = spectra._solve(values)
+    rows, p = lax.stop_gradient((spectra._rows(values), projected))
+    sums, gaps = jnp.cumsum(rows.A, 1), jnp.maximum(p[:-1] - p[1:], 0)
+    is_floor = (sums[:, :-1] >= 0).all(1) & (sums[:, -1] < 0) & (rows.b <= 0)
+    floors = divide((sums[:, :-1] * gaps[None, :]).sum(1) - rows.b, -sums[:, -1])
+    size = magnitude(p)
+    # A small sₙ magnifies the errors of the gaps, so nothing moves by more than rounding.
+    floor = jnp.minimum(jnp.where(is_floor, floors, 0).max(), epsilon(p) * size)
+    lost = (floor > 0) & (p < floor) & (p >= -spectra._rounding(p) * size)
+    return corrected(projected, jnp.where(lost, floor, p)), report
 
 
 def _find_nonconvexity(spectra: Any) -> str | None:

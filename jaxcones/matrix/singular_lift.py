@@ -56,7 +56,7 @@ def _lift_tall_jvp(primals: Any, tangents: Any) -> Any:
     """
     spectrum_map, matrix = primals
     left, values, right = _decompose(matrix)
-    (extra, projected), report, push, jacobian = linearize_spectrum(spectrum_map, values)
+    (extra, projected), report, push, jacobian = linearize_spectrum(spectrum_map, values, right)
     on_diagonal, slopes = jnp.eye(len(values), dtype=bool), diagonal_of(jacobian)
     coupling = jnp.where(on_diagonal, 0, jacobian)
     across, skew = (

@@ -25,6 +25,8 @@ class SpectralSet(Set):
     _accepts_complex: ClassVar[bool] = True
     # Whether `_spectra` describes descending spectra only, not every permutation.
     _ordered: ClassVar[bool] = False
+    # Whether some choice of the parameters holds all eigenvalues above 0.
+    _has_floor: ClassVar[bool] = False
 
     def _spectra(self, x: Array) -> Any:
         """The set of admissible spectra for matrices of the shape and precision of `x`."""
@@ -44,9 +46,9 @@ class SpectralSet(Set):
     ) -> tuple[Array, Report]:
         """`x` with `kernel(owner, spectrum)` in place of its spectrum."""
         none = jnp.zeros(0, x.real.dtype)
-        return self._lift(SpectrumMap(kernel, owner, none, ordered or self._ordered, separable), x)[
-            1:
-        ]
+        ordered = ordered or self._ordered
+        spectrum_map = SpectrumMap(kernel, owner, none, ordered, separable, self._has_floor)
+        return self._lift(spectrum_map, x)[1:]
 
     def _solve(self, x: Array) -> tuple[Array, Report]:
         spectra = self._spectra(x)

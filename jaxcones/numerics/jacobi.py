@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcones.numerics.arrays import divide, epsilon, squared_modulus, times
+from jaxcones.numerics.arrays import epsilon, squared_modulus, times
 from jaxcones.numerics.loops import repeat
 from jaxcones.numerics.staging import pinned_batch
 
@@ -23,8 +23,11 @@ _MAX_SWEEPS = 30
 def rotation_tangent(first: Array, second: Array, coupling: Array) -> Array:
     """τ with |τ| ≤ 1 such that (1, τ̄) and (−τ, 1) are eigenvectors of [[first, c], [c̄, second]]."""
     half = 0.5 * (first - second)
-    radius = jnp.sqrt(half * half + squared_modulus(coupling))
-    return times(coupling, divide(1.0, half + jnp.where(half < 0, -radius, radius)))
+    # Each of three squares may underflow. Too small a radius would make τ huge, and with it the
+    # change in the eigenvalues; too large a one only leaves a negligible coupling in place.
+    lost = 4 * float(jnp.finfo(half.dtype).tiny)
+    radius = jnp.sqrt(half * half + squared_modulus(coupling) + lost)
+    return times(coupling, 1 / (half + jnp.where(half < 0, -radius, radius)))
 
 
 @jax.custom_batching.custom_vmap
