@@ -29,7 +29,7 @@ from jaxcones.matrix.singular_values import (
 from jaxcones.solvers.conditional_gradient import frank_wolfe
 from jaxcones.solvers.gradient_projection import projected_gradient
 from jaxcones.solvers.max_norm import max_norm_distance, project_max_norm
-from jaxcones.training import constrain
+from jaxcones.training import constrain, projected
 from jaxcones.vector.affine import Affine, Halfspace, Hyperplane
 from jaxcones.vector.balls import L1Ball, L1Sphere, L2Ball, L2Sphere, LinfBall
 from jaxcones.vector.box import Box, NonnegativeCone, ZeroCone
@@ -96,6 +96,7 @@ __all__ = [
     "pack_symmetric",
     "project",
     "project_max_norm",
+    "projected",
     "projected_gradient",
     "unpack_symmetric",
 ]

@@ -32,6 +32,40 @@ def check(case):
                 )
 
 
+def check_training():
+    """Weights that are sharded along the axes of their items train as on one device."""
+    import optax
+
+    import jaxcones as jc
+    from tests.training.loop import far_from_ones, train
+
+    layers = {
+        "rows": (jc.L2Ball(), (8, 4), P("data", "model")),
+        "whole": (jc.Along(jc.L2Ball(), None), (8, 4), P(None, "model")),
+        "box": (jc.Box(0, 1), (4,), P("model")),
+        "definite": (jc.EigenvalueBox(0.1, 2), (2, 10, 10), P("data", None, "model")),
+        "kernel": (jc.Along(jc.Stiefel(), ((0, 1), 2)), (3, 4, 2), P(None, "data", "model")),
+    }
+    sets, rng = {name: layer[0] for name, layer in layers.items()}, np.random.default_rng(0)
+    start = {name: rng.normal(size=layer[1]) for name, layer in layers.items()}
+
+    @jax.jit
+    def run(params):
+        params = jc.project(sets, params)
+        return params, train(jc.projected(optax.adam(0.1), sets), far_from_ones, params, 3)
+
+    expected = jax.device_get(run(start))
+    for kind in AxisType.Auto, AxisType.Explicit:
+        with jax.set_mesh(jax.make_mesh((2, 2), ("data", "model"), (kind, kind))):
+            params = {name: jax.device_put(start[name], layers[name][2]) for name in layers}
+            for results, singles in zip(run(params), expected, strict=True):
+                for name, result in results.items():
+                    assert result.sharding.is_equivalent_to(params[name].sharding, result.ndim), (
+                        name
+                    )
+                    np.testing.assert_allclose(result, singles[name], atol=1e-7)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="cases of the catalogue; all by default")
@@ -48,8 +82,8 @@ def main():
     from tests.catalogue import CASES
 
     cases = {case.name: case for case in CASES}
-    for name in options.names or cases:
-        check(cases[name])
+    for name in options.names or [*cases, "training"]:
+        check_training() if name == "training" else check(cases[name])
         print(f"{name}: stays sharded", flush=True)
 
 

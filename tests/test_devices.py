@@ -70,6 +70,10 @@ def test_a_batch_stays_sharded_on_four_devices():
     run_workers(["exp", "zero", "spectraplex", "affine", "product"])
 
 
+def test_weights_stay_sharded_in_training():
+    run_workers(["training"])
+
+
 def test_a_batch_stays_sharded_across_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -1,6 +1,7 @@
 """Sets for the leaves of a pytree."""
 
 import contextlib
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -50,17 +51,39 @@ def _names(path: Any) -> tuple[Any, ...]:
     )
 
 
-def _ends(node: Any) -> bool:
-    return node is None or isinstance(node, Set | Along)
+def unboxed(tree: Any) -> Any:
+    """`tree` with the values of its Flax NNX variables in their place, as its optimiser sees it."""
+    variable = getattr(sys.modules.get("flax.nnx"), "Variable", None)
+    if variable is None:
+        return tree
+    return jax.tree.map(
+        lambda node: node.get_raw_value() if isinstance(node, variable) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, variable | Set | Along),
+    )
+
+
+def _is_set(node: Any) -> bool:
+    return isinstance(node, Set | Along)
+
+
+def _given(sets: Any, tree: Any) -> Iterator[tuple[Any, Any]]:
+    """Each set or None in `sets`, with its path."""
+    # A model may hold sets with trained parameters, and `sets` then has the same containers.
+    held = {(_names(path), type(node)) for path, node in jax.tree.leaves_with_path(tree, _is_set)}
+
+    def ends(path: Any, node: Any) -> bool:
+        return node is None or (_is_set(node) and (_names(path), type(node)) not in held)
+
+    for path, set in jax.tree.leaves_with_path(unboxed(sets), ends, is_leaf_takes_path=True):
+        if set is not None and not _is_set(set):
+            check_set(f"sets{keystr(path)}", set)
+        yield path, set
 
 
 def assign(sets: Any, tree: Any) -> list[tuple[str, Any]]:
     """The path and the set, or None, of each leaf of `tree`."""
-    given = {_names(p): (keystr(p), s) for p, s in jax.tree.leaves_with_path(sets, _ends)}
-    for place, set in given.values():
-        if not _ends(set):
-            check_set(f"sets{place}", set)
-
+    given = {_names(path): (keystr(path), set) for path, set in _given(sets, tree)}
     # `optax.partition` and Equinox put empty nodes where they hide part of a tree.
     nodes = jax.tree.leaves_with_path(tree, lambda node: not jax.tree.leaves(node))
     hidden = {_names(path) for path, node in nodes if not jax.tree.leaves(node)}

@@ -23,15 +23,21 @@ def keep_definite(matrix: Array, product: Array, definite: Array) -> Array:
         definite: Whether the exact result is positive definite.
     """
     matrix, product = lax.stop_gradient((matrix, product))
-    n = len(matrix)
+    diagonal = jnp.eye(len(matrix), dtype=bool)
+    repaired = jnp.where(diagonal, product, times(product, 1 - _margin(matrix)))
+    return jnp.where(pinned(definite & ~is_safely_definite(matrix)), repaired, matrix)
+
+
+def is_safely_definite(matrix: Array) -> Array:
+    """Whether a Cholesky factor exists with half the margin to spare, and so in any rounding."""
+    diagonal = jnp.eye(len(matrix), dtype=bool)
+    return _has_factor(jnp.where(diagonal, times(matrix, 1 - _margin(matrix) / 2), matrix))
+
+
+def _margin(matrix: Array) -> float:
     # The errors of a row add up in step at worst, and in a long row at random. The second bound
     # is half of what `contains` allows.
-    margin = min(2 * n + 4, 12 * n**0.5) * epsilon(matrix)
-    diagonal = jnp.eye(n, dtype=bool)
-    # With half the margin to spare, a factorisation that rounds in another way succeeds too.
-    safe = _has_factor(jnp.where(diagonal, times(matrix, 1 - margin / 2), matrix))
-    repaired = jnp.where(diagonal, product, times(product, 1 - margin))
-    return jnp.where(pinned(definite & ~safe), repaired, matrix)
+    return min(2 * len(matrix) + 4, 12 * len(matrix) ** 0.5) * epsilon(matrix)
 
 
 def _has_factor(matrix: Array) -> Array:

@@ -8,20 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcones as jc
+from tests.training.loop import far_from_ones, train
 
 pytestmark = pytest.mark.usefixtures("default_settings")
-
-
-def train(optimizer, loss, params, steps):
-    def step(carry, _):
-        updates, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1], carry[0])
-        return (optax.apply_updates(carry[0], updates), state), None
-
-    return jax.lax.scan(step, (params, optimizer.init(params)), length=steps)[0][0]
-
-
-def far_from_ones(params):
-    return sum(((leaf - 3) ** 2).sum() for leaf in jax.tree.leaves(params))
 
 
 def test_sets_are_a_prefix_of_the_tree():

@@ -1,0 +1,167 @@
+"""`projected` and `constrain`: the steps of one leaf, applied to a tree of parameters."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcones.core.axes import Along
+from jaxcones.core.sets import Set
+from jaxcones.core.trees import assign, blaming, unboxed
+from jaxcones.training.gradients import first_memory, gradient_mapping, remember_step
+from jaxcones.training.steps import feasible_step
+
+if TYPE_CHECKING:
+    import optax
+
+
+class ProjectedState(NamedTuple):
+    """The state of `projected`. It ends up in checkpoints, so its module and fields are fixed.
+
+    Attributes:
+        inner_state: The state of the optimiser.
+        memory: By the path of a leaf, one number for each item that sets the length of its probe.
+    """
+
+    inner_state: Any
+    memory: dict[str, Array]
+
+
+def projected(
+    optimizer: "optax.GradientTransformation | optax.MultiSteps", sets: Any
+) -> "optax.GradientTransformationExtraArgs":
+    """Makes an optimiser keep parameters in their sets, and stop at the constrained minimiser.
+
+    The optimiser sees each gradient without the part that a constraint blocks, and its step is
+    projected. It gets any extra arguments of `update`, and its updates of free leaves stand.
+
+    Args:
+        optimizer: Any Optax transformation that turns gradients into updates.
+        sets: A prefix of the parameters, as for `project`.
+
+    >>> optimizer = jc.projected(optax.adam(0.05), jc.Simplex())
+    >>> params = jnp.array([0.5, 0.5])
+    >>> state, update = optimizer.init(params), jax.jit(optimizer.update)
+    >>> for _ in range(200):
+    ...     updates, state = update(params - jnp.array([3.0, 2.5]), state, params)
+    ...     params = optax.apply_updates(params, updates)
+    >>> print(params.round(3))
+    [0.75 0.25]
+    """
+    import optax  # Slow to import, and needed only here.
+
+    def init(params: Any) -> ProjectedState:
+        if isinstance(optimizer, type) or not all(
+            callable(getattr(optimizer, name, None)) for name in ("init", "update")
+        ):
+            raise ValueError(
+                "projected needs an Optax optimiser and then the sets, as in "
+                f"projected(optax.adam(1e-3), sets), but got {optimizer!r:.60} as the optimiser"
+            )
+        memory = {}
+        for path, set, leaf, shape in _fitted(sets, params):
+            if shape != leaf.shape:
+                with blaming(path):
+                    raise ValueError(
+                        f"the parameters of {set!r} make a batch of shape {shape} "
+                        f"from a leaf of shape {leaf.shape}"
+                    )
+            memory[path] = first_memory(*as_items(set, leaf)[:2])
+        return ProjectedState(optimizer.init(params), memory)
+
+    def update(
+        gradients: Any, state: ProjectedState, params: Any = None, **extra: Any
+    ) -> tuple[Any, ProjectedState]:
+        memory = dict(state.memory)
+
+        def mapping(path: str, set: Set, start: Array, gradient: Array) -> Array:
+            gradient, memory[path] = gradient_mapping(set, start, gradient, memory[path])
+            return gradient
+
+        def land(path: str, set: Set, start: Array, step: Array) -> Array:
+            memory[path] = remember_step(set, step, memory[path])
+            return feasible_step(set, start, step)
+
+        gradients = _each_leaf(mapping, sets, gradients, params)
+        if type(optimizer) is optax.GradientTransformation:
+            extra = {}  # As in a chain, they are not for a transformation that takes none.
+        updates, inner_state = optimizer.update(gradients, state.inner_state, params, **extra)
+        return _each_leaf(land, sets, updates, params), ProjectedState(inner_state, memory)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def constrain(sets: Any) -> "optax.GradientTransformation":
+    """Changes each update so that it lands on the projection. Place it last in a chain.
+
+    That is enough after SGD, and after Adam and its kin if every set is a box. Otherwise the
+    parameters stop short of the constrained minimiser: use `projected`.
+
+    Args:
+        sets: A prefix of the parameters, as for `project`.
+
+    >>> optimizer = optax.chain(optax.sgd(1.0), jc.constrain(jc.NonnegativeCone()))
+    >>> params = jnp.array([1.0, 1.0])
+    >>> updates, _ = optimizer.update(jnp.array([3.0, 0.5]), optimizer.init(params), params)
+    >>> print(optax.apply_updates(params, updates))
+    [0.  0.5]
+    """
+    import optax
+
+    def init(params: Any) -> optax.EmptyState:
+        _fitted(sets, params)
+        return optax.EmptyState()
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        return _each_leaf(lambda _, *leaf: feasible_step(*leaf), sets, updates, params), state
+
+    return optax.GradientTransformation(init, update)
+
+
+def as_items(set: Set | Along, x: Array) -> tuple[Set, Array, Callable[[Array], Array]]:
+    """The set itself, `x` with its items on the last axes, and the function that undoes this."""
+    return (set.set, *set._items(x)) if isinstance(set, Along) else (set, x, lambda items: items)
+
+
+def _fitted(sets: Any, params: Any) -> list[tuple[str, Set | Along, Any, tuple[int, ...]]]:
+    """Each leaf that has a set, with its path and the shape of its projection.
+
+    A set that does not fit raises here, before training starts.
+    """
+    params, found = unboxed(params), []
+    for (path, set), leaf in zip(assign(sets, params), jax.tree.leaves(params), strict=True):
+        if set is not None and not callable(leaf):  # Equinox keeps activations among the leaves.
+            with blaming(path):
+                leaf = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jnp.asarray(leaf)
+                shape = jax.eval_shape(functools.partial(set.project), leaf).shape
+            found.append((path, set, leaf, shape))
+    return found
+
+
+def _each_leaf(
+    fun: Callable[[str, Set, Array, Array], Array], sets: Any, moves: Any, params: Any
+) -> Any:
+    """`moves`, with `fun(path, set, parameter, move)` at each leaf that has a set.
+
+    A frozen leaf has the move None, or one of dtype float0, and is left alone.
+    """
+    if params is None:
+        raise ValueError("A constraint needs the parameters: call update(updates, state, params)")
+    leaves, structure = jax.tree.flatten(moves)
+    moves = unboxed(moves)
+    starts = jax.tree.map(
+        lambda move, start: None if move is None else start,
+        moves,
+        unboxed(params),
+        is_leaf=lambda move: move is None,
+    )
+    assigned = zip(assign(sets, moves), jax.tree.leaves(starts), strict=True)
+    for i, ((path, set), start) in enumerate(assigned):
+        if set is not None and getattr(leaves[i], "dtype", None) != jax.dtypes.float0:
+            with blaming(path):
+                own, move, restore = as_items(set, jnp.asarray(leaves[i]))
+                leaves[i] = restore(fun(path, own, as_items(set, jnp.asarray(start))[1], move))
+    return jax.tree.unflatten(structure, leaves)

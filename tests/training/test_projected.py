@@ -1,0 +1,187 @@
+"""`projected` ends at the constrained minimiser, in float32."""
+
+import functools
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcones as jc
+from tests.helpers import solve
+from tests.training.loop import train
+
+pytestmark = pytest.mark.usefixtures("default_settings")
+
+STEPS = 3000
+RATE = optax.cosine_decay_schedule(3e-2, STEPS)
+PROBLEMS = {
+    "simplex": (jc.Simplex(3), (20,), lambda v: [v >= 0, cp.sum(v) == 3]),
+    "l1": (jc.L1Ball(4), (20,), lambda v: [cp.norm1(v) <= 4]),
+    "psd": (jc.PSDCone(), (5, 5), lambda v: [v >> 0, v == v.T]),
+    "spectral": (jc.SpectralNormBall(), (6, 4), lambda v: [cp.sigma_max(v) <= 1]),
+}
+OPTIMIZERS = {
+    "adam": optax.adam(RATE),
+    "rmsprop": optax.rmsprop(RATE),
+    "sign": optax.sign_sgd(RATE),
+}
+
+
+def quadratic(rng, shape):
+    """Σ weights·(x − target)², with weights a hundredfold apart."""
+    weights, target = 10 ** rng.uniform(-1, 1, shape), rng.normal(size=shape)
+    return weights, target, lambda x: (weights * (x - target) ** 2).sum()
+
+
+def minimiser(weights, target, constraints):
+    v = cp.Variable(target.shape)
+    solve(cp.sum(cp.multiply(weights, (v - target) ** 2)), constraints(v))
+    return v.value
+
+
+def error(x, expected):
+    return np.linalg.norm(np.asarray(x, float) - expected) / np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_weighted_quadratics_from_zero_against_cvxpy(rng, name):
+    set, shape, constraints = PROBLEMS[name]
+    weights, target, loss = quadratic(rng, shape)
+    expected = minimiser(weights, target, constraints)
+    # Each optimiser trains its own row, so one compiled projection serves them all.
+    rows = optax.partition(OPTIMIZERS, list(OPTIMIZERS))
+    inner = optax.GradientTransformation(
+        lambda x: rows.init(list(x)),
+        lambda g, state, x: (lambda u, state: (jnp.stack(u), state))(*rows.update(list(g), state)),
+    )
+    run = jax.jit(lambda s: train(jc.projected(inner, set), loss, jnp.zeros((3, *shape)), STEPS, s))
+    for noise, allowed in (0.0, 1e-3), (1.0, 0.05):
+        ends = run(noise)
+        assert set.contains(ends).all()
+        for optimizer, end in zip(OPTIMIZERS, ends, strict=True):
+            assert error(end, expected) <= allowed, (optimizer, noise)
+
+
+def test_projecting_after_adam_stops_short_where_projected_does_not():
+    def loss(x):
+        return ((x - jnp.array([3, 2.5])) ** 2).sum()
+
+    adam, start = optax.adam(1e-2), jnp.array([0.5, 0.5])
+    after = optax.chain(adam, jc.constrain(jc.Simplex()))
+    assert_allclose(train(after, loss, start, 500), start, atol=1e-3)
+    assert_allclose(train(jc.projected(adam, jc.Simplex()), loss, start, 500), [0.75, 0.25], 1e-4)
+
+
+def test_sets_that_are_not_convex(rng):
+    target = rng.normal(size=(6, 4)) * [3, 0.3, 0.1, 0.03]
+    u, s, vh = np.linalg.svd(target, full_matrices=False)
+    sets = [jc.Stiefel(), jc.LowRank(2)]
+    ends = train(
+        jc.projected(optax.adam(RATE), sets),
+        lambda xs: sum(((x - target) ** 2).sum() for x in xs),
+        [jnp.eye(6, 4), jnp.zeros((6, 4))],
+        STEPS,
+    )
+    assert error(ends[0], u @ vh) < 1e-3 and error(ends[1], (u * s)[:, :2] @ vh[:2]) < 1e-3
+
+
+def test_the_scale_of_the_loss_and_of_each_item_is_nothing_to_it(rng):
+    weights, target, _ = quadratic(rng, (5,))
+    expected = minimiser(weights, target, lambda v: [cp.norm(v) <= 0.5])
+    sizes, heights = np.float32([[1e-12], [1], [1e12], [1]]), np.float32([[1], [1e-15], [1], [1e9]])
+    inner = optax.chain(
+        optax.adam(RATE, eps=1e-30), optax.stateless(lambda updates, _: updates * sizes)
+    )
+    ends = train(
+        jc.projected(inner, jc.L2Ball(0.5 * sizes[:, 0])),
+        lambda x: (heights * weights * (x / sizes - target) ** 2).sum(),
+        jnp.zeros((4, 5)),
+        STEPS,
+    )
+    assert max(error(end, expected) for end in ends / sizes) < 1e-3
+
+
+def test_a_box_under_an_optimiser_that_mixes_the_entries(rng):
+    weights, target, loss = quadratic(rng, (4,))
+    mixing = np.eye(4) + 0.9
+    inner = optax.chain(optax.stateless(lambda g, _: mixing @ g), optax.sgd(RATE))
+    end = train(jc.projected(inner, jc.Box(-0.2, 0.2)), loss, jnp.zeros(4), STEPS)
+    assert_allclose(end, np.clip(target, -0.2, 0.2), atol=1e-4)
+
+
+def test_a_box_whose_entries_differ_in_their_units_under_noise():
+    target = jnp.array([1e4, 0.1, -1])
+    optimizer = jc.projected(optax.adam(RATE), jc.NonnegativeCone())
+    end = train(optimizer, lambda x: ((x - target) ** 2).sum(), abs(target) + 1, STEPS, noise=0.3)
+    assert_allclose(end, [1e4, 0.1, 0], atol=0.02)
+
+
+def test_free_leaves_and_inner_points_get_the_inner_updates_exactly(rng):
+    inner = optax.adamw(1e-2, weight_decay=0.1)
+    params = jax.tree.map(jnp.float32, {"free": rng.normal(size=3), "held": np.zeros(3)})
+    gradients = {"free": jnp.array([1.0, -2, 3]), "held": jnp.array([1, 1e-12, -1])}
+    optimizer = jc.projected(inner, {"free": None, "held": jc.L2Ball()})
+    ours, state = optimizer.update(gradients, optimizer.init(params), params)
+    theirs = inner.update(gradients, inner.init(params), params)
+    jax.tree.map(assert_array_equal, (ours, state.inner_state), theirs)
+
+
+def test_extra_arguments_reach_the_optimiser():
+    x, ball = jnp.zeros(2), jc.L2Ball(9)
+    polyak, plain = (jc.projected(o, ball) for o in (optax.polyak_sgd(), optax.scale(-1.0)))
+    assert_allclose(polyak.update(x + 1, polyak.init(x), x, value=0.5)[0], -0.25)
+    assert_allclose(plain.update(x + 1, plain.init(x), x, value=0.5)[0], -1)
+
+
+WRAPPERS = {
+    "MultiSteps outside": lambda wrap, adam: optax.MultiSteps(wrap(adam), 2),
+    "MultiSteps inside": lambda wrap, adam: wrap(optax.MultiSteps(adam, 2)),
+    "partition outside": lambda wrap, adam: optax.partition({0: wrap(adam), 1: adam}, [0, 1]),
+    "partition inside": lambda wrap, adam: wrap(optax.partition({0: adam, 1: adam}, [0, 1])),
+    "weight decay": lambda wrap, adam: optax.chain(optax.add_decayed_weights(1.0), wrap(adam)),
+    "bfloat16": lambda wrap, adam: wrap(optax.adam(2e-2)),
+    "schedule-free": lambda wrap, adam: optax.contrib.schedule_free(
+        wrap(optax.rmsprop(3e-3, decay=0.999)), 3e-3
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WRAPPERS)
+def test_among_other_transformations(rng, name):
+    weights, target, loss = quadratic(rng, (6,))
+    if name == "weight decay":
+        target, weights = target * weights / (weights + 0.5), weights + 0.5
+    expected = minimiser(weights, target, lambda v: [v >= 0, cp.sum(v) == 1])
+    wrap = functools.partial(jc.projected, sets=[jc.Simplex(), None])
+    start = jnp.full(6, 1 / 6, jnp.bfloat16 if name == "bfloat16" else jnp.float32)
+    optimizer = WRAPPERS[name](wrap, optax.adam(optax.cosine_decay_schedule(3e-2, 1000)))
+    end, _ = train(optimizer, lambda xs: loss(xs[0]) + loss(xs[1]), [start, start], 2000)
+    assert end.dtype == start.dtype and jc.Simplex().contains(end)
+    assert error(end, expected) < (3e-2 if name in ("bfloat16", "schedule-free") else 1e-3)
+
+
+def test_a_bad_gradient_spoils_only_its_item_and_is_not_remembered():
+    optimizer, x = jc.projected(optax.sgd(0.1), jc.Simplex()), jnp.full((2, 2), 0.5)
+    updates, state = optimizer.update(jnp.array([[jnp.nan, 0], [1, 0]]), optimizer.init(x), x)
+    assert_allclose(updates, [[np.nan] * 2, [-0.05, 0.05]], atol=1e-6)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "sets", "message"),
+    [
+        (optax.adam(1), {"w": jc.PSDCone()}, r"\['w'\].*square"),
+        (optax.adam(1), {"w": jc.CappedSimplex(4)}, r"\['w'\].*total"),
+        (optax.adam(1), {"w": jc.L2Ball(np.ones((4, 1)))}, r"\['w'\].*batch of shape"),
+        (optax.adam(1), {"v": jc.L2Ball()}, r"\['w'\] has no set"),
+        (optax.adam, jc.L2Ball(), "needs an Optax optimiser"),
+        (jc.L2Ball(), optax.adam(1), "and then the sets"),
+    ],
+)
+def test_bad_input_raises_at_init(optimizer, sets, message):
+    with pytest.raises(ValueError, match=message):
+        jc.projected(optimizer, sets).init({"w": jnp.ones((2, 3))})
