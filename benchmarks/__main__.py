@@ -10,7 +10,16 @@ import jax
 
 from benchmarks.harness import header
 
-GROUPS = ["exponential", "psd", "eigenvalues", "max_norm", "correlation", "standard", "overheads"]
+GROUPS = [
+    "exponential",
+    "psd",
+    "eigenvalues",
+    "max_norm",
+    "correlation",
+    "standard",
+    "training",
+    "overheads",
+]
 
 
 def main() -> None:

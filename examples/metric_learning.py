@@ -24,7 +24,7 @@ def train(set, order):
     """The test accuracy and the smallest eigenvalue before each step, on one split."""
     x, y = jnp.asarray(features)[order], jnp.asarray(labels)[order]
     x = (x - x[:60].mean(0)) / x[:60].std(0)
-    optimizer = optax.chain(optax.adam(0.01), jc.constrain(set))
+    optimizer = jc.projected(optax.adam(0.01), set)
 
     def loss(metric):
         """Neighbourhood components analysis: a random near neighbour should share the label."""

@@ -1,4 +1,4 @@
-"""Repair a matrix, project a million points, and train through a projection."""
+"""Repair a matrix, project a million points, and train through a projection and inside a set."""
 
 import time
 
@@ -44,3 +44,13 @@ print(f"Loss at the identity: {loss(matrix):.4f}")
 for _ in range(300):
     matrix, state = step(matrix, state)
 print(f"Loss after 300 Adam steps: {loss(matrix):.1e}")
+
+# 4. Keep the parameters themselves in a set. Here the constrained minimiser is (0.75, 0.25).
+constrained = jc.projected(optax.adam(0.05), jc.Simplex())
+update = jax.jit(constrained.update)
+weights = jnp.zeros(2)
+state = constrained.init(weights)
+for _ in range(300):
+    updates, state = update(2 * (weights - jnp.array([3.0, 2.5])), state, weights)
+    weights = optax.apply_updates(weights, updates)
+print(f"\nThe point of the simplex nearest to (3, 2.5), by Adam: {weights.round(4)}")
