@@ -1,0 +1,31 @@
+"""The quick form of "CONVERGED implies right": the smallest size, in float32."""
+
+import numpy as np
+import pytest
+
+from jaxcones import Status
+from tests.convergence.runner import DECADES, Family, Outcomes, families, faults, tally
+
+
+@pytest.mark.parametrize("name", families())
+def test_converged_implies_right(name):
+    family = families()[name]
+    for decades in DECADES:
+        counts = tally(name, family, np.float32, decades, family.sizes[:1], [0])
+        assert not faults(family, np.float32, decades, counts)
+
+
+@pytest.mark.parametrize(
+    ("status", "error", "solvable", "fault"),
+    [
+        (Status.CONVERGED, 1.5, True, "wrong result"),
+        (Status.CONVERGED, np.nan, True, "wrong result"),
+        (Status.CONVERGED, 0.0, False, "wrong result"),
+        (Status.INFEASIBLE, 0.0, True, "refused"),
+        (Status.MAX_ITERATIONS, 0.0, True, "converge"),
+    ],
+)
+def test_the_runner_finds_each_fault(status, error, solvable, fault):
+    family = Family(lambda *_: Outcomes([status], [error], [solvable]), (1,), (1, 1, 1, 1))
+    counts = tally("", family, np.float32, 0, [1], [0])
+    assert fault in faults(family, np.float32, 0, counts)[0]
