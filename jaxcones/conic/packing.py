@@ -60,10 +60,21 @@ def side_of(length: int, complex: bool = False) -> int | None:
     return n if packed_length(n, complex) == length else None
 
 
-def _entries(n: int, layout: str, complex: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The row and column of each packed entry, and 1 where it is an imaginary part."""
+def check_layout(layout: str) -> None:
+    """Raises `ValueError` unless `layout` names a way to pack a matrix."""
     if layout not in ("scs", "clarabel"):
         raise ValueError(f"layout must be 'scs' or 'clarabel', but got {layout!r}")
+
+
+def scs_order(length: int, layout: str) -> np.ndarray:
+    """The indices that take a real matrix packed in `layout` to SCS's order."""
+    rows, columns, _ = _entries(math.isqrt(2 * length), layout, False)
+    return np.lexsort((np.maximum(rows, columns), np.minimum(rows, columns)))
+
+
+def _entries(n: int, layout: str, complex: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row and column of each packed entry, and 1 where it is an imaginary part."""
+    check_layout(layout)
     columns, rows = np.triu_indices(n) if layout == "scs" else np.tril_indices(n)
     copies = 1 + (complex & (rows != columns))
     rows, columns = np.repeat(rows, copies), np.repeat(columns, copies)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcones.conic.packing import side_of, take
+from jaxcones.conic.packing import check_layout, scs_order, side_of, take
 from jaxcones.conic.scs import scs_blocks
 from jaxcones.conic.spectral import Packed
 from jaxcones.core.batching import Shape, parameter_axes
@@ -27,11 +27,13 @@ from jaxcones.core.solution import Report
 class Layout:
     """The length of each group's blocks, and the group of each block in turn as int32 bytes.
 
-    Bytes cache their hash, so a call outside `jit` does not pay for each block.
+    Bytes cache their hash, so a call outside `jit` does not pay for each block. `triangle` is the
+    layout of the packed matrices; pickles that lack it take the default.
     """
 
     lengths: tuple[int, ...]
     order: bytes = dataclasses.field(repr=False)
+    triangle: str = "scs"
 
     @functools.cached_property
     def groups(self) -> np.ndarray:
@@ -89,16 +91,21 @@ class Product(LinearSet):
             self.__class__ = ProductCone
 
     @classmethod
-    def from_scs(cls, dims: Any) -> "ProductCone":
+    def from_scs(cls, dims: Any, *, layout: str = "scs") -> "ProductCone":
         """The cone of a problem in SCS's layout.
 
         Args:
             dims: A cone dict of SCS or diffcp, or the `dims` object of CVXPY's problem data.
+            layout: "clarabel" for data that CVXPY made for Clarabel, which packs the upper
+                triangle. `dims` looks the same for both solvers, so it cannot tell.
 
         >>> print(jc.Product.from_scs({"z": 1, "l": 2, "q": [3], "s": [2], "ep": 1}).size)
         12
         """
-        return ProductCone(scs_blocks(dims))
+        check_layout(layout)
+        cone = ProductCone(scs_blocks(dims, layout))
+        placed = dataclasses.replace(cone.layout, triangle=layout)
+        return build(ProductCone, groups=cone.groups, layout=placed)
 
     @property
     def size(self) -> int:
@@ -129,6 +136,15 @@ class Product(LinearSet):
         )
         return next(filter(None, reasons), None)
 
+    def _places(self) -> list[np.ndarray]:
+        """Where each group finds its entries, in the order in which its set reads them."""
+        return [
+            index[:, scs_order(index.shape[1], self.layout.triangle)]
+            if isinstance(group, Packed) and not group.complex
+            else index
+            for group, index in zip(self.groups, self.layout.places(), strict=True)
+        ]
+
     def _blockwise(
         self, method: str, x: Array, *more: Array, radius: Array | None = None
     ) -> tuple[Array, Report]:
@@ -140,7 +156,7 @@ class Product(LinearSet):
 
             return guarded(kernel, set, block) if jax.tree.leaves(set) else kernel(set, block)
 
-        places, points, reports = self.layout.places(), [], []
+        places, points, reports = self._places(), [], []
         for group, index in zip(self.groups, places, strict=True):
             point, report = jax.vmap(one)(group, *(take(v, index) for v in (x, *more)))
             points.append(point.ravel())

@@ -36,7 +36,7 @@ def _as_dict(dims: Any) -> dict[str, Any]:
     return {key: value for key, value in dims.items() if value is not None}
 
 
-def scs_blocks(description: Any) -> Iterator[tuple[Any, int]]:
+def scs_blocks(description: Any, layout: str) -> Iterator[tuple[Any, int]]:
     """Each cone with its length, in the order of SCS's rows, whatever the order of the keys."""
     dims = _as_dict(description)
 
@@ -49,6 +49,9 @@ def scs_blocks(description: Any) -> Iterator[tuple[Any, int]]:
         if len(sizes(first)) != len(sizes(second)):
             raise ValueError(f"from_scs needs as many sizes under {first!r} as under {second!r}")
         return zip(sizes(first), sizes(second), strict=True)
+
+    if layout != "scs" and (own := [key for key in ("cs", "d", "sl_n") if sizes(key)]):
+        raise ValueError(f"from_scs: only SCS has the cone {own[0]!r}, so it needs layout='scs'")
 
     second_order, exponential, psd = SecondOrderCone(), ExpCone(), PSDCone()
     yield ZeroCone(), sum(sizes("z") + sizes("f"))
@@ -84,9 +87,13 @@ def _powers(exponents: Any) -> Iterator[tuple[Any, int]]:
     if is_traced(exponents):
         raise ValueError("from_scs needs concrete exponents under 'p': their signs pick the cones")
     for alpha in np.asarray(exponents, float).ravel():
-        if not 0 < abs(alpha) < 1:
-            raise ValueError(
-                f"from_scs needs 0 < |p| < 1 for each exponent under 'p', but got {alpha}"
-            )
-        cone = build(PowerCone, alpha=np.asarray(abs(alpha)))
-        yield cone if alpha > 0 else build(DualCone, cone=cone), 3
+        if not abs(alpha) <= 1:
+            raise ValueError(f"from_scs needs |p| ≤ 1 for each exponent under 'p', but got {alpha}")
+        # The limiting cones are their own duals.
+        if alpha == 0:  # x ≥ 0 and y ≥ |z|.
+            yield from ((NonnegativeCone(), 1), (SecondOrderCone(), 2))
+        elif abs(alpha) == 1:  # x ≥ |z| and y ≥ 0.
+            yield BoxCone([0, -1], [np.inf, 1]), 3
+        else:
+            cone = build(PowerCone, alpha=np.asarray(abs(alpha)))
+            yield cone if alpha > 0 else build(DualCone, cone=cone), 3

@@ -64,6 +64,38 @@ def test_projection_agrees_with_scs_whatever_the_order_of_the_keys(rng):
         assert_allclose(cone.project(x), expected, atol=1e-7)
 
 
+def test_the_limiting_power_cones(rng):
+    x = rng.normal(size=(40, 4, 3)) * 10.0 ** rng.uniform(-2, 2, (40, 4, 3))
+    expected = np.maximum(x, 0)
+    for block, own in enumerate([0, 1, 0, 1]):  # This entry bounds |z|, and the other is free ≥ 0.
+        t, z = x[:, block, own], x[:, block, 2]
+        rays = np.maximum(t + z, 0) / 2, np.maximum(t - z, 0) / 2
+        expected[:, block, own], expected[:, block, 2] = rays[0] + rays[1], rays[0] - rays[1]
+    cone = jc.Product.from_scs({"p": [1.0, 0, -1, -0.0]})
+    for own in cone, cone.dual:
+        assert_allclose(own.project(x.reshape(40, 12)), expected.reshape(40, 12), atol=1e-13)
+
+
+def test_clarabels_rows_are_read_as_cvxpy_lays_them_out(rng):
+    X, x = cp.Variable((4, 4), symmetric=True), cp.Variable()
+    constraints = [X >> 0, x >= 1, X[:3, :3] >> -np.eye(3), X << 2 * np.eye(4)]
+    problem = cp.Problem(cp.Minimize(x + cp.trace(hermitian(rng, (4, 4), float) @ X)), constraints)
+    data, chain, _ = problem.get_problem_data(cp.CLARABEL)
+    result = chain.solve_via_data(problem, data)
+    cone = jc.Product.from_scs(data["dims"], layout="clarabel")
+    slack, multipliers = np.array(result.s), np.array(result.z)
+    assert cone.contains([slack, multipliers], rtol=1e-8).all()
+    assert not jc.Product.from_scs(data["dims"]).contains([slack, multipliers], rtol=1e-2).any()
+
+    slack = rng.normal(size=cone.size)
+    expected = [np.maximum(slack[:1], 0)]
+    for packed in np.split(slack[1:], [10, 16]):
+        values, vectors = np.linalg.eigh(jc.unpack_symmetric(packed, layout="clarabel"))
+        nearest = vectors * np.maximum(values, 0) @ vectors.T
+        expected.append(jc.pack_symmetric(nearest, layout="clarabel"))
+    assert_allclose(cone.project(slack), np.concatenate(expected), atol=1e-13)
+
+
 def test_spectral_keys_follow_in_scs_order(rng):
     dims = {
         "sl_k": [1],
@@ -113,6 +145,9 @@ def test_blocks_of_one_kind_share_a_batch_and_keep_their_own_parameters(rng):
         (lambda: jc.Product.from_scs({"l": 2, "ep": 1}).project(np.ones(4)), "length 5, but got 4"),
         (lambda: jc.Product.from_scs({"q": [2.5]}), "under 'q'"),
         (lambda: jc.Product.from_scs({"nuc_m": [2]}), "'nuc_n'"),
+        (lambda: jc.Product.from_scs({"p": [1.5]}), r"\|p\| ≤ 1.*1.5"),
+        (lambda: jc.Product.from_scs({"l": 1}, layout="mosek"), "'scs' or 'clarabel'.*'mosek'"),
+        (lambda: jc.Product.from_scs({"cs": [2]}, layout="clarabel"), "only SCS has the cone 'cs'"),
         (lambda: jc.Product([jc.Simplex()]), "length of Simplex"),
         (lambda: jc.Product([(jc.ExpCone(), 4)]), "3 entries"),
         (lambda: jc.Product([(jc.PSDCone(), 4)]), r"n\(n \+ 1\)/2"),
