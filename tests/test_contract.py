@@ -176,8 +176,8 @@ def test_shapes_and_dtypes(case):
         case.set.project(1.0)
 
 
-def test_value_and_gradient_lower_for_cuda_and_tpu(case, rng):
-    x = case.points(rng, BATCH).astype(np.float32)
+def test_value_and_gradient_lower_for_cuda_and_tpu_with_a_symbolic_batch(case):
+    x = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("b"), *case.shape), np.float32)
     assert_fit_for_accelerators(point_and_gradient, case.set, x, x)
 
 

@@ -33,6 +33,30 @@ def test_solvers_lower_for_cuda_and_tpu():
     assert assert_fit_for_accelerators(jax.jit(solve), *arguments)
 
 
+@pytest.mark.parametrize(
+    ("make", "shape"),
+    [
+        (lambda p: jc.ExpCone(), "b, 3"),
+        (lambda p: jc.Simplex(p), "b, c, 3"),
+        (lambda p: jc.PSDCone(), "b, 3, 3"),
+        (lambda p: jc.Spectraplex(p), "b, 4, 4"),
+        (lambda p: jc.Along(jc.CappedSimplex(1, 0.6), 0), "3, b"),
+    ],
+)
+def test_a_program_with_a_symbolic_batch_runs_at_any_size(rng, make, shape):
+    @jax.jit
+    def program(x):
+        item_ndim = getattr(make(1.0), "item_ndim", 1)
+        set = make(1 + (x**2).sum(range(-item_ndim, 0)))
+        return set.project(x), set.distance(x)
+
+    argument = jax.ShapeDtypeStruct(jax.export.symbolic_shape(shape), float)
+    exported = jax.export.export(program)(argument)
+    x = rng.normal(size=[size if isinstance(size, int) else 5 for size in argument.shape])
+    for got, expected in zip(exported.call(x), program(x), strict=True):
+        np.testing.assert_allclose(got, expected, atol=1e-13)
+
+
 def test_the_check_notices_a_default_precision():
     with pytest.raises(AssertionError):
         assert_fit_for_accelerators(jax.jit(lambda x: x @ x), np.eye(6))

@@ -44,7 +44,7 @@ def batch_shape(owner: Any, batch: Shape = ()) -> Shape:
     """`batch` broadcast against the batch shapes of the parameters of `owner`."""
     for name, shape, _ in parameter_axes(owner):
         try:
-            batch = np.broadcast_shapes(batch, shape)
+            batch = jnp.broadcast_shapes(batch, shape)
         except ValueError:
             raise ValueError(
                 f"{type(owner).__name__}: {name} has batch shape {shape}, which does not "

@@ -65,7 +65,8 @@ def _through_a_loop(x: Array, *, item_ndim: int, always: bool) -> Array:
 
     A barrier alone would do on JAX 0.12, but JAX 0.10 drops it before it fuses.
     """
-    if not always and math.prod(x.shape[item_ndim:]) < MANY:
+    items = math.prod(x.shape[item_ndim:])
+    if not always and not jax.export.is_symbolic_dim(items) and items < MANY:
         return x
     trips = lax.optimization_barrier(jnp.int32(0))
     flip: Any = jnp.invert if x.dtype == bool else jnp.negative
