@@ -42,10 +42,22 @@ def pull_in_batches(size):
     return lambda set, x, weights: program(set, x, x, weights)
 
 
+def project_in_scan(set, x):
+    return jax.lax.scan(lambda x, _: (project(set, x), None), x, length=1)[0]
+
+
 @_on_host
 def push(set, x, weights, d_set, dx):
-    """The forward derivative of all that `pull` gives: first of the projection, then the second."""
-    return jax.jvp(lambda set, x: point_and_gradient(set, x, weights), (set, x), (d_set, dx))[1]
+    """The forward derivative of all that `pull` gives: first of the projection, then the second.
+
+    The projection is inside a scan, where JAX before 0.12 loses derivative rules.
+    """
+
+    def pulled(set, x):
+        point, vjp = jax.vjp(project_in_scan, set, x)
+        return point, *vjp(weights)
+
+    return jax.jvp(pulled, (set, x), (d_set, dx))[1]
 
 
 @_on_host

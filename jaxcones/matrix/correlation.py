@@ -21,6 +21,7 @@ from jaxcones.numerics.arrays import choose, divide, epsilon, hermitian_part, ti
 from jaxcones.numerics.conjugate import solve_symmetric
 from jaxcones.numerics.derivatives import corrected, known_value
 from jaxcones.numerics.loops import varying_like
+from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import direction, magnitude, norm, powers_of_two
 
 
@@ -192,7 +193,7 @@ def _positive_part(matrix: Array) -> Array:
     return PSDCone()._solve(matrix)[0]
 
 
-@jax.custom_jvp
+@custom_jvp
 def _multipliers(target: Array, mask: Array | None, y: Array) -> Array:
     """`y`, differentiated as the root of the given entries' misfit."""
     return y

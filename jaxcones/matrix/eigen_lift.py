@@ -5,7 +5,6 @@ If X = V·diag(w)·Vᴴ and p is the projection of w, the projection of X is V·
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
@@ -25,6 +24,7 @@ from jaxcones.numerics.arrays import (
 )
 from jaxcones.numerics.derivatives import is_differentiated, known_value
 from jaxcones.numerics.loops import varying_like
+from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import magnitude
 from jaxcones.numerics.staging import SHORT, stored
 from jaxcones.numerics.transposition import linear_map
@@ -64,7 +64,7 @@ def _with_spectrum(matrix: Array, values: Array, projected: Array, vectors: Arra
     return jnp.where(small, matrix + change, change)
 
 
-@jax.custom_jvp
+@custom_jvp
 def eigen_lift(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, Report]:
     """Applies `spectrum_map` to the eigenvalues of a matrix's Hermitian part.
 
@@ -115,7 +115,7 @@ def _eigen_lift_jvp(primals: Any, tangents: Any) -> Any:
 # derivative, so the part of a move that would turn them is carried as a matrix of its own.
 
 
-@jax.custom_jvp
+@custom_jvp
 def _decompose(matrix: Array) -> tuple[Array, Array, Array]:
     """w, V and the splitting E in X = V·(diag(w) + E)·Vᴴ. E is zero, but its derivative is not."""
     return *eigen.eigh(matrix), varying_like(jnp.zeros_like(matrix), matrix)

@@ -3,7 +3,6 @@ U·diag(p)·Vᴴ."""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
@@ -21,6 +20,7 @@ from jaxcones.numerics.arrays import (
     times,
 )
 from jaxcones.numerics.derivatives import known_value
+from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import magnitude
 from jaxcones.numerics.singular import svd
 from jaxcones.numerics.staging import stored
@@ -40,7 +40,7 @@ def _rebuild(matrix: Array, left: Array, values: Array, projected: Array, right:
     return jnp.where(stored(every(projected == values)), matrix, product)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _lift_tall(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, Report]:
     left, values, right = svd(matrix)
     (extra, projected), report = spectrum_map(values)
@@ -87,7 +87,7 @@ def _lift_tall_jvp(primals: Any, tangents: Any) -> Any:
     )
 
 
-@jax.custom_jvp
+@custom_jvp
 def _decompose(matrix: Array) -> tuple[Array, Array, Array]:
     """`svd`, for second derivatives. They stay finite at repeated and zero singular values."""
     return svd(matrix)

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcones.numerics.rules import custom_jvp
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def known_value(fun: Callable[..., Any], value: Any, *args: Any) -> Any:
     """`fun(*args)` when its value is already at hand: `fun` runs only for a derivative."""
     return value
@@ -26,7 +28,7 @@ def corrected(rough: Array, better: Array) -> Array:
     return known_value(lambda x: x, jax.lax.stop_gradient(better), rough)
 
 
-@jax.custom_jvp
+@custom_jvp
 def is_differentiated(x: Any) -> Array:
     """True only while a derivative by `x` is being taken.
 

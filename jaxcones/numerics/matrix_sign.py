@@ -22,6 +22,7 @@ from jaxcones.numerics.arrays import (
     square_root,
     times,
 )
+from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import at_unit_scale
 
 # A fit on a wider interval dips so near 0 that large eigenvalues lose their digits there.
@@ -85,7 +86,7 @@ def _part_and_sign(x: Array) -> tuple[Array, Array]:
     return jnp.where(inner(part, part) <= (_resolution(x) * size) ** 2, 0, part), sign
 
 
-@jax.custom_jvp
+@custom_jvp
 def _positive_part(x: Array) -> Array:
     return _part_and_sign(x)[0]
 

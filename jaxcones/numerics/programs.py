@@ -12,6 +12,7 @@ from jax.custom_derivatives import zero_from_primal
 from jaxcones.numerics.active_set import Limits, settle, size_of, start
 from jaxcones.numerics.arrays import divide, epsilon, matmul, total
 from jaxcones.numerics.constraints import Constraints, Face, on_face
+from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import magnitude, powers_of_two
 
 
@@ -24,7 +25,7 @@ class Outcome(NamedTuple):
     unbounded: Array
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def nearest_point(limits: Limits, rows: Constraints, target: Array) -> tuple[Array, Outcome]:
     """The point of Gx ≤ h nearest to `target`."""
     bounds = rows.bounds()

@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from jaxcones.numerics.arrays import divide
 from jaxcones.numerics.loops import varying_like
+from jaxcones.numerics.rules import custom_jvp
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(custom_jvp, nondiff_argnums=(0, 1))
 def implicit_root(
     search: Callable[..., Array], equation: Callable[..., Array], *args: Any
 ) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcones.numerics.arrays import divide, inner, largest, times, total
+from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.staging import SHORT, stored
 
 
@@ -55,7 +56,7 @@ def at_unit_scale(
     return _rescaled(fun, lengths, tuple(ratios), tuple(constants), down, up)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _rescaled(
     fun: Callable[..., Array], lengths: Any, ratios: Any, constants: Any, down: Array, up: Array
 ) -> Array:
@@ -74,7 +75,7 @@ def _rescaled_jvp(fun: Callable[..., Array], primals: Any, tangents: Any) -> tup
     return times(value, up), tangent
 
 
-@jax.custom_jvp
+@custom_jvp
 def norm(x: Array) -> Array:
     """The Euclidean or Frobenius norm at any scale, with gradient 0 at 0."""
     down, up = powers_of_two(magnitude(x))

@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,6 +10,7 @@ from jaxcones.numerics.arrays import divide, epsilon, largest, times, total
 from jaxcones.numerics.derivatives import known_value
 from jaxcones.numerics.loops import repeat, varying_like
 from jaxcones.numerics.roots import bracketed_root, middle_float
+from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import direction
 from jaxcones.numerics.staging import stored
 
@@ -82,7 +82,7 @@ def weighted_threshold(x: Array, mass: Array, weights: Array, guess: Array) -> A
     return known_value(linear_piece, base + offset, x, mass, weights, fixed[0] - base >= offset)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+@functools.partial(custom_jvp, nondiff_argnums=(2,))
 def above_threshold(x: Array, mass: Array, slope: int = 0) -> Array:
     """max(x − θ, 0), for the θ at which it sums to mass + slope·θ. Entries may be −inf."""
     base, offset = _threshold(x, mass, slope)
@@ -124,7 +124,7 @@ def onto_l1_ball(x: Array, radius: Array) -> Array:
     )
 
 
-@jax.custom_jvp
+@custom_jvp
 def between_thresholds(x: Array, mass: Array, upper: Array) -> Array:
     """clip(x − θ, 0, upper), for the θ at which it sums to `mass`."""
     reach = jnp.minimum(upper, mass)

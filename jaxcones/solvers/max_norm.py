@@ -17,6 +17,7 @@ from jaxcones.core.solution import Report, Solution, Status
 from jaxcones.numerics.arrays import epsilon, inner, largest, times
 from jaxcones.numerics.conjugate import solve_symmetric
 from jaxcones.numerics.derivatives import known_value
+from jaxcones.numerics.rules import custom_jvp
 from jaxcones.solvers.saddle import Bounds, Saddle, contraction, douglas_rachford
 
 
@@ -143,7 +144,7 @@ def _project(options: _Options, set: Set, R: Array, ridge: Any, starts: list[Any
     return for_each_item(one, set, jnp.concatenate(arrays, -1))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _minimiser(options: _Options, problem: Saddle, x0: Any, z0: Any) -> tuple[Array, Report]:
     stopping = options.stopping(problem.target)
     if options.gamma is None:
@@ -174,7 +175,7 @@ def _ridge_minimiser(options: _Options, problem: Saddle) -> tuple[Array, Report]
     return known_value(project, best.x, problem, source, weight), report
 
 
-@jax.custom_jvp
+@custom_jvp
 def _fixed_point(problem: Saddle, source: Array, weight: Array) -> Array:
     """`source`, differentiated as a root W of P(W) − shrink(2·P(W) − W)."""
     return source

@@ -9,7 +9,6 @@ lies in the paraboloid ‖x‖² ≤ 2uy already or goes onto it.
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -20,6 +19,7 @@ from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import divide, epsilon
 from jaxcones.numerics.derivatives import nearly_below
 from jaxcones.numerics.loops import repeat
+from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.staging import stored
 from jaxcones.vector.radial import shrink_tail
 from jaxcones.vector.second_order import rotated
@@ -68,7 +68,7 @@ def _capped(y: Array, z: Array, squared: Array, cap: Array) -> tuple[Array, Arra
     )
 
 
-@jax.custom_jvp
+@custom_jvp
 def _onto_paraboloid(y: Array, squared: Array, u: Array) -> tuple[Array, Array]:
     """The new y and θ for the set ‖x‖² ≤ 2uy.
 

@@ -13,7 +13,6 @@ import functools
 import math
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,6 +21,7 @@ from jaxcones.core.pytree import static
 from jaxcones.core.solution import Report, Status
 from jaxcones.numerics.arrays import assemble, divide, every
 from jaxcones.numerics.roots import halley_step, implicit_root
+from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import at_unit_scale
 from jaxcones.numerics.staging import stored
 from jaxcones.numerics.transposition import linear_map
@@ -188,7 +188,7 @@ def _cases(polar: bool, v: Array, rays: tuple[Triple, Triple]) -> tuple[Array, A
     return bits == 8, bits & jnp.array([1, 2, 4], jnp.int8) != 0
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _part(polar: bool, v: Array) -> Array:
     """The projection of a point of unit scale onto the cone, or onto its polar."""
     rays = _rays(_root(v))

@@ -13,7 +13,6 @@ import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,6 +20,7 @@ from jaxcones.core.cones import Cone
 from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import epsilon, every, total
 from jaxcones.numerics.roots import bracketed_root, split_by_product
+from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import at_unit_scale
 from jaxcones.numerics.staging import stored
 
@@ -81,7 +81,7 @@ def _search(point: Array) -> Array:
     return level_for(bracketed_root(outer, low, high, 0 * high))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _split(point: Array) -> tuple[Array, Array]:
     """The parts in the cone and in the polar of a point outside the closed-form cases."""
     logs, (t, v) = _search(point), point[:2]

@@ -10,7 +10,6 @@ import functools
 import math
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,6 +21,7 @@ from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import assemble, divide, epsilon
 from jaxcones.numerics.loops import repeat, varying_like
 from jaxcones.numerics.roots import split_by_product
+from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import at_unit_scale
 from jaxcones.numerics.staging import stored
 
@@ -119,7 +119,7 @@ def _least_z(like: Array) -> float:
     return epsilon(like) / 16
 
 
-@jax.custom_jvp
+@custom_jvp
 def _split(x: Array, y: Array, z: Array, alpha: Array) -> tuple[Array, ...]:
     """(x′, y′, r) and (ξ, η, μ) for a point of unit scale with z ≥ 0."""
     size = jnp.maximum(z, _least_z(z))

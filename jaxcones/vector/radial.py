@@ -7,13 +7,13 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcones.core.solution import Report, Status
 from jaxcones.numerics.arrays import inner
 from jaxcones.numerics.derivatives import known_value
+from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import at_unit_scale, measure_tail, powers_of_two, tail_squares
 from jaxcones.numerics.staging import stored
 
@@ -50,7 +50,7 @@ def with_norm(x: Array, length: Array, *, at_most: bool) -> tuple[Array, Report]
     return point, Report.exact(x).flag(~finite, Status.NON_FINITE)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _stretch(x: Array, length: Array, down: Array, own: Array, stays: Array) -> Array:
     # Two factors: their product can leave the range of floats although the result does not.
     first, second = stored((jnp.where(stays, 1, down), jnp.where(stays, 1, length / own)))

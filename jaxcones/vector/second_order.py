@@ -14,6 +14,7 @@ from jaxcones.core.cones import SelfDualCone
 from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import divide, square_root
 from jaxcones.numerics.derivatives import nearly_below
+from jaxcones.numerics.rules import custom_jvp
 from jaxcones.vector.radial import shrink_tail
 
 
@@ -49,7 +50,7 @@ class RotatedCone(SelfDualCone):
         return shrink_tail(rotated, x, 2)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _second_order(t: Array, squared: Array) -> tuple[Array, Array]:
     """The new t, and θ."""
     radius = jnp.sqrt(squared)
@@ -70,7 +71,7 @@ def _second_order_jvp(primals: Any, tangents: Any) -> Any:
     return _second_order(t, squared), (d_height, d_factor)
 
 
-@jax.custom_jvp
+@custom_jvp
 def rotated(y: Array, z: Array, squared: Array) -> tuple[Array, Array, Array]:
     """The new y and z, and θ.
 
