@@ -5,13 +5,16 @@ to the set, not g. The gradient mapping G = (x − P(x − ηg))/η is g without
 blocks. A fixed point of x ← P(x − D·G) has ⟨D·G, G⟩ ≤ 0, so G = 0, and x is stationary.
 
 Every η gives a convex set the same fixed points, but not the same path to them. G has the
-curvature 1/η across the boundary, on which RMSProp and sign steps stall if η is small. Under noise
-x hovers about η times the noise inside the boundary. So η keeps ‖ηG‖ a fixed part of ‖x‖: it is
-small while G is large or noisy, and grows as G dies out. That takes a running mean of ‖G‖/‖g‖.
+curvature 1/η across the boundary, on which RMSProp and sign steps stall if η is small. If η is
+large, x creeps up to the boundary, and under noise it hovers η times the noise inside. So ‖ηG‖ is
+about two of the optimiser's steps, and at most a small part of ‖x‖. That takes a running maximum
+of the steps, and a running mean of ‖G‖/‖g‖.
 
 The entries of a box may differ in their units, so each gets an η of its own, for which |ηg| is a
-few of the optimiser's steps. That takes a running maximum of the steps.
+few steps.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,48 +22,66 @@ from jax import Array, lax
 from jaxcones.core.batching import map_items
 from jaxcones.core.inputs import result_dtype, to_working
 from jaxcones.core.sets import Set
-from jaxcones.numerics.arrays import divide, times
+from jaxcones.numerics.arrays import divide, squared_modulus, times
 from jaxcones.numerics.scaling import norm
 
-# ‖ηG‖/‖x‖, and the most for ‖ηg‖/‖x‖. On weighted quadratics either may change threefold to
-# little effect.
-_MOVE, _FARTHEST = 0.01, 0.3
+# The most for ‖ηG‖/‖x‖ and for ‖ηg‖/‖x‖, and ‖ηG‖ over the step. On weighted quadratics each may
+# change threefold to little effect, but more steps leave more of the noise.
+_MOVE, _FARTHEST, _STEPS = 0.01, 30, 2
 # In a box, |ηg| over the step. An entry must not cross this zone in one step.
-_STEPS = 4
+_STEPS_IN_A_BOX = 4
 # The weight of the newest step in the memory, so that η does not follow the noise of one.
 _NEWEST = 0.1
 # The probe must be this many times longer than the rounding that x is stored with.
 _ROUNDINGS = 8
 
 
-def first_memory(set: Set, stored: Array) -> Array:
-    """One number for each item, sharded as the items are."""
+class Memory(NamedTuple):
+    """Two numbers for each item. It ends up in checkpoints, so its module and fields are fixed.
+
+    Attributes:
+        step: The recent steps' norm over ‖x‖, or in a box their largest entry. 0 before the first.
+        share: The recent ‖G‖/‖g‖.
+    """
+
+    step: Array
+    share: Array
+
+
+def first_memory(set: Set, stored: Array) -> Memory:
+    """Sharded as the items are."""
     sums = to_working(stored).real.sum(range(-set.item_ndim, 0), keepdims=True)
-    return jnp.full_like(sums, 0 if set._separable else 1)
+    return Memory(jnp.zeros_like(sums), jnp.ones_like(sums))
 
 
-def remember_step(set: Set, step: Array, memory: Array) -> Array:
-    """The memory once the optimiser has taken `step`."""
-    if not set._separable:
-        return memory
-    longest = jnp.abs(lax.stop_gradient(step)).max(-1, keepdims=True).astype(memory.dtype)
-    return jnp.where(longest < jnp.inf, jnp.maximum(longest, (1 - _NEWEST) * memory), memory)
+def remember_step(set: Set, stored: Array, step: Array, memory: Memory) -> Memory:
+    """The memory once the optimiser has taken `step`. A pause leaves it as it is."""
+    x = to_working(stored)
+    step, axes = lax.stop_gradient(step).astype(x.dtype), range(-set.item_ndim, 0)
+    if set._separable:
+        length = jnp.abs(step).max(axes, keepdims=True)
+    else:
+        length = jnp.sqrt(squared_modulus(times(step, 1 / _norms(set, x))).sum(axes, keepdims=True))
+    longest = jnp.maximum(length.astype(memory.step.dtype), (1 - _NEWEST) * memory.step)
+    return memory._replace(step=jnp.where((length > 0) & (length < jnp.inf), longest, memory.step))
 
 
 def gradient_mapping(
-    set: Set, stored: Array, gradient: Array, memory: Array
-) -> tuple[Array, Array]:
+    set: Set, stored: Array, gradient: Array, memory: Memory
+) -> tuple[Array, Memory]:
     """G, and the new memory."""
     x = to_working(stored)
     g, info = gradient.astype(x.dtype), jnp.finfo(x.dtype)
     rounding = float(jnp.finfo(result_dtype(stored)).eps)
+    step, usual = (entry.astype(info.dtype) for entry in memory)
     if set._separable:
         size, slope = lax.stop_gradient((jnp.abs(x), jnp.abs(g)))
-        reach = _STEPS * memory.astype(info.dtype) + 2 * rounding * size
+        reach = _STEPS_IN_A_BOX * step + 2 * rounding * size
     else:
         # A long probe would find another branch of a set that is not convex.
         farthest = _MOVE if set._nonconvexity(x.shape[x.ndim - set.item_ndim :]) else _FARTHEST
-        part = jnp.minimum(_MOVE / jnp.maximum(memory, _MOVE), farthest).astype(info.dtype)
+        wanted = jnp.where(step > 0, jnp.minimum(_STEPS * step, _MOVE), _MOVE)
+        part = wanted / jnp.maximum(usual, wanted / farthest)
         reach, slope = jnp.maximum(part, _ROUNDINGS * rounding) * _norms(set, x), _norms(set, g)
 
     # At x = 0 the set is its tangent cone, on which any short probe gives the same G.
@@ -74,8 +95,8 @@ def gradient_mapping(
     member = share <= 2.5
     mapped = jnp.where(member & (landing != probe), times(move, slope), g)
     if not set._separable:
-        memory += _NEWEST * jnp.where(member & (slope > 0), share.astype(memory.dtype) - memory, 0)
-    return mapped.astype(gradient.dtype), memory
+        usual += _NEWEST * jnp.where(member & (slope > 0), share - usual, 0)
+    return mapped.astype(gradient.dtype), memory._replace(share=usual.astype(memory.share.dtype))
 
 
 def _norms(set: Set, x: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcones.core.axes import Along
 from jaxcones.core.sets import Set
 from jaxcones.core.trees import assign, blaming, unboxed
-from jaxcones.training.gradients import first_memory, gradient_mapping, remember_step
+from jaxcones.training.gradients import Memory, first_memory, gradient_mapping, remember_step
 from jaxcones.training.steps import feasible_step
 
 if TYPE_CHECKING:
@@ -23,11 +23,11 @@ class ProjectedState(NamedTuple):
 
     Attributes:
         inner_state: The state of the optimiser.
-        memory: By the path of a leaf, one number for each item that sets the length of its probe.
+        memory: By the path of a leaf, what sets the length of each item's probe.
     """
 
     inner_state: Any
-    memory: dict[str, Array]
+    memory: dict[str, Memory] | Array
 
 
 def projected(
@@ -61,6 +61,10 @@ def projected(
                 "projected needs an Optax optimiser and then the sets, as in "
                 f"projected(optax.adam(1e-3), sets), but got {optimizer!r:.60} as the optimiser"
             )
+        if isinstance(params, optax.LookaheadParams):
+            raise ValueError(
+                "projected goes inside lookahead: optax.lookahead(projected(...), ...)"
+            )
         memory = {}
         for path, set, leaf, shape in _fitted(sets, params):
             if shape != leaf.shape:
@@ -70,26 +74,29 @@ def projected(
                         f"from a leaf of shape {leaf.shape}"
                     )
             memory[path] = first_memory(*as_items(set, leaf)[:2])
-        return ProjectedState(optimizer.init(params), memory)
+        # `optax.tree_map_params` passes parameters with no leaves, and reads the state as a
+        # prefix of the real one. So the memory is then one leaf.
+        return ProjectedState(optimizer.init(params), memory or jnp.zeros(()))
 
     def update(
         gradients: Any, state: ProjectedState, params: Any = None, **extra: Any
     ) -> tuple[Any, ProjectedState]:
-        memory = dict(state.memory)
+        memory = dict(state.memory) if isinstance(state.memory, dict) else {}
 
         def mapping(path: str, set: Set, start: Array, gradient: Array) -> Array:
             gradient, memory[path] = gradient_mapping(set, start, gradient, memory[path])
             return gradient
 
         def land(path: str, set: Set, start: Array, step: Array) -> Array:
-            memory[path] = remember_step(set, step, memory[path])
+            memory[path] = remember_step(set, start, step, memory[path])
             return feasible_step(set, start, step)
 
         gradients = _each_leaf(mapping, sets, gradients, params)
         if type(optimizer) is optax.GradientTransformation:
             extra = {}  # As in a chain, they are not for a transformation that takes none.
         updates, inner_state = optimizer.update(gradients, state.inner_state, params, **extra)
-        return _each_leaf(land, sets, updates, params), ProjectedState(inner_state, memory)
+        updates = _each_leaf(land, sets, updates, params)
+        return updates, ProjectedState(inner_state, memory or state.memory)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -105,6 +105,53 @@ def test_the_scale_of_the_loss_and_of_each_item_is_nothing_to_it(rng):
     assert max(error(end, expected) for end in ends / sizes) < 1e-3
 
 
+@pytest.mark.parametrize(
+    "inner", [optax.adam(optax.cosine_decay_schedule(0.1, STEPS)), optax.sgd(0.1)]
+)
+def test_a_boundary_far_from_the_origin_is_reached(inner):
+    weights, target = np.float32([[10, 0.1, 1, 1], [30, 2, -1, 0.5]])
+    shifts = np.float32([[0], [100], [1e3]])
+    optimizer = jc.projected(inner, jc.Halfspace(np.ones(4), 4 * shifts[:, 0]))
+    ends = train(
+        optimizer,
+        lambda x: (weights * (x - shifts - target) ** 2).sum() / 2,
+        shifts + 0 * target,
+        STEPS,
+    )
+    expected = target - target.sum() / (1 / weights).sum() / weights
+    assert max(error(end, expected) for end in ends - shifts) < 1e-3
+
+
+def test_noise_leaves_little_mass_off_a_sparse_minimiser():
+    target = jnp.full(500, -0.3).at[:3].set([0.5, 0.3, 0.2])
+    optimizer = jc.projected(optax.adam(optax.cosine_decay_schedule(1e-2, STEPS)), jc.Simplex())
+    end = train(optimizer, lambda x: ((x - target) ** 2).sum() / 2, 0 * target, STEPS, noise=0.3)
+    assert end[3:].sum() < 0.01
+
+
+def test_a_huge_blocked_entry_leaves_the_others_their_digits():
+    weights, target = np.float32([[1, 0.1, 1, 1], [0.5, 0.3, 0.15, 0.05]])
+    optimizer = jc.projected(optax.sgd(0.1), jc.Simplex())
+    end = train(
+        optimizer, lambda x: 1e4 * x[0] + (weights * (x - target) ** 2).sum() / 2, target, STEPS
+    )
+    assert_allclose(end, [0, *(target + 0.5 / 12 / weights)[1:]], atol=2e-4)
+
+
+@pytest.mark.parametrize("sets", [{"a": jc.Simplex(), "b": None}, None])
+def test_optax_finds_the_parameters_in_the_state(sets):
+    optimizer, params = jc.projected(optax.adam(0.1), sets), {"a": jnp.ones(2), "b": jnp.ones(2)}
+    _, state = optimizer.update(params, optimizer.init(params), params)
+    marked = optax.tree_map_params(optimizer, lambda _, name: name, state, {"a": "A", "b": "B"})
+    assert marked.inner_state[0].mu == {"a": "A", "b": "B"} and marked.memory is state.memory
+
+
+def test_lookahead_is_told_to_go_outside():
+    with pytest.raises(ValueError, match="inside lookahead"):
+        optimizer = jc.projected(optax.lookahead(optax.sgd(1), 2, 0.5), jc.Simplex())
+        optimizer.init(optax.LookaheadParams.init_synced(jnp.ones(2)))
+
+
 def test_a_box_under_an_optimiser_that_mixes_the_entries(rng):
     weights, target, loss = quadratic(rng, (4,))
     mixing = np.eye(4) + 0.9
