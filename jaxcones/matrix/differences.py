@@ -4,12 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcones.numerics.arrays import divide, epsilon
-from jaxcones.numerics.scaling import magnitude
 
 
 def divided_differences(
-    rise: Array, run: Array, slopes: Array, sizes: tuple[Array, Array]
-) -> Array:
+    rise: Array, run: Array, slopes: Array, sizes: tuple[Array, Array], *, separable: bool
+) -> tuple[Array, Array]:
     """rise/run for each pair of spectral values, without the cancellation of close pairs.
 
     Args:
@@ -18,22 +17,33 @@ def divided_differences(
         slopes: Jᵢᵢ − Jᵢⱼ for the Jacobian J of p by w. It is the quotient's limit at a tie, and
             its exact value while the projection is linear between the pair.
         sizes: The largest |w| and |p|, which set the rounding errors of `run` and `rise`.
+        separable: Whether p is a clip of w, so that a clipped value is free of w's rounding.
+
+    Returns:
+        The quotients, and which pairs second derivatives treat as one repeated value. That errs
+        by their gap, and treating them as distinct by eps/gap: √eps balances the two.
     """
     eps = epsilon(run)
     limit = 0.5 * (slopes + slopes.T)
-    tied = jnp.abs(run) <= 8 * eps * sizes[0]
     # With a kink between a close pair, the limit is wrong and only the quotient will do.
     no_kink = jnp.abs(slopes - slopes.T) <= eps**0.25
-    explains_rise = jnp.abs(rise - limit * run) <= 8 * eps * jnp.maximum(*sizes)
-    use_limit = tied | (no_kink & explains_rise)
-    return jnp.where(use_limit, limit, divide(rise, jnp.where(use_limit, 0, run)))
+    noise = 8 * eps * jnp.maximum(sizes[0] * limit if separable else sizes[0], sizes[1])
+    explains_rise = jnp.abs(rise - limit * run) <= noise
+    use_limit = within_rounding(run, sizes[0]) | (no_kink & explains_rise)
+    quotients = jnp.where(use_limit, limit, divide(rise, jnp.where(use_limit, 0, run)))
+    return quotients, use_limit & (jnp.abs(run) <= eps**0.5 * sizes[0])
 
 
-def inverse_gaps_between_clusters(values: Array) -> Array:
-    """1/(wᵢ − wⱼ), and 0 for pairs that second derivatives treat as one repeated value.
+def within_rounding(gaps: Array, size: Array) -> Array:
+    """Which gaps a decomposition cannot tell from 0, if its largest value is `size`."""
+    return jnp.abs(gaps) <= 8 * epsilon(gaps) * size
 
-    Treating a pair as repeated errs by its gap, and as distinct by eps/gap: √eps balances them.
-    """
-    gaps = values[:, None] - values[None, :]
-    apart = jnp.abs(gaps) > epsilon(values) ** 0.5 * magnitude(values)
-    return jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)
+
+def differences(values: Array, sign: int = -1) -> Array:
+    """wᵢ − wⱼ for each pair, or wᵢ + wⱼ with a sign of 1."""
+    return values[:, None] + sign * values[None, :]
+
+
+def inverse_apart(gaps: Array, tied: Array) -> Array:
+    """1/gaps, and 0 for tied pairs."""
+    return jnp.where(tied, 0, 1 / jnp.where(tied, 1, gaps))

@@ -6,12 +6,18 @@ If X = V·diag(w)·Vᴴ and p is the projection of w, the projection of X is V·
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.core.solution import Report
+from jaxcones.matrix import ties
 from jaxcones.matrix.definite import keep_definite
-from jaxcones.matrix.differences import divided_differences, inverse_gaps_between_clusters
+from jaxcones.matrix.differences import (
+    differences,
+    divided_differences,
+    inverse_apart,
+    within_rounding,
+)
 from jaxcones.matrix.spectrum import SpectrumMap, linearize_spectrum
 from jaxcones.numerics import eigen
 from jaxcones.numerics.arrays import (
@@ -22,9 +28,9 @@ from jaxcones.numerics.arrays import (
     matmul,
     times,
 )
-from jaxcones.numerics.derivatives import is_differentiated, known_value
+from jaxcones.numerics.derivatives import known_value
 from jaxcones.numerics.loops import varying_like
-from jaxcones.numerics.rules import custom_jvp
+from jaxcones.numerics.rules import custom_jvp, plus_vanishing
 from jaxcones.numerics.scaling import magnitude
 from jaxcones.numerics.staging import SHORT, stored
 from jaxcones.numerics.transposition import linear_map
@@ -82,15 +88,19 @@ def _eigen_lift_jvp(primals: Any, tangents: Any) -> Any:
     """In the eigenbasis, the map's Jacobian acts on the diagonal of a move, and each other entry
     is multiplied by the divided difference Γᵢⱼ = (pᵢ − pⱼ)/(wᵢ − wⱼ)."""
     spectrum_map, matrix = primals[0], hermitian_part(primals[1])
-    values, vectors, splitting = _decompose(matrix)
-    (extra, projected), report, push, jacobian = linearize_spectrum(spectrum_map, values, vectors)
+    fixed = eigen.eigh(lax.stop_gradient(matrix))
+    size = stored(magnitude(fixed[0]))
+    values = _following(matrix, within_rounding(differences(fixed[0]), size), *fixed)[0]
+    (extra, projected), report, push, jacobian = linearize_spectrum(spectrum_map, values, fixed[1])
     projected, slopes = stored((projected, diagonal_of(jacobian)))
-    factors = divided_differences(
-        projected[:, None] - projected[None, :],
-        values[:, None] - values[None, :],
+    factors, tied = divided_differences(
+        differences(projected),
+        differences(values),
         slopes[:, None] - jacobian,
-        (stored(magnitude(values)), stored(magnitude(projected))),
+        (size, stored(magnitude(projected))),
+        separable=spectrum_map.separable,
     )
+    _, vectors, splitting = _following(matrix, tied, *fixed)
     on_diagonal = jnp.eye(len(values), dtype=bool)
     factors = stored(jnp.where(on_diagonal, slopes[:, None], factors))
 
@@ -100,10 +110,8 @@ def _eigen_lift_jvp(primals: Any, tangents: Any) -> Any:
     d_extra, d_projected = push(tangents[0], shifts)
     rest = jnp.where(on_diagonal, (d_projected - slopes * shifts)[:, None], 0)
     change = times(move, factors) + rest.astype(move.dtype)
-    if len(values) > 2:
-        needed = is_differentiated(matrix)
-        term = _cluster_term(splitting, factors, jnp.where(needed, move, 0), values)
-        change = change + jnp.where(needed, term, 0)
+    at = spectrum_map, values, vectors, factors, tied
+    d_extra, change = plus_vanishing(_at_ties, (d_extra, change), splitting, at, tangents[0], move)
     tangent = _into_basis(change, adjoint(vectors))
 
     point = _rebuild(spectrum_map, matrix, values, projected, vectors)
@@ -111,31 +119,28 @@ def _eigen_lift_jvp(primals: Any, tangents: Any) -> Any:
     return (extra, point, report), (d_extra, tangent, zero_from_primal(report))
 
 
-# Second derivatives differentiate the rule above. Eigenvectors of a repeated eigenvalue have no
-# derivative, so the part of a move that would turn them is carried as a matrix of its own.
-
-
 @custom_jvp
-def _decompose(matrix: Array) -> tuple[Array, Array, Array]:
-    """w, V and the splitting E in X = V·(diag(w) + E)·Vᴴ. E is zero, but its derivative is not."""
-    return *eigen.eigh(matrix), varying_like(jnp.zeros_like(matrix), matrix)
+def _following(
+    matrix: Array, tied: Array, values: Array, vectors: Array
+) -> tuple[Array, Array, Array]:
+    """The given w and V, and the splitting E of `ties`, as functions of the matrix."""
+    return varying_like((values, vectors, jnp.zeros_like(matrix)), matrix, tied)
 
 
-@_decompose.defjvp
-def _decompose_jvp(primals: Any, tangents: Any) -> Any:
-    values, vectors, splitting = _decompose(*primals)
-    move = matmul(adjoint(vectors), matmul(tangents[0], vectors))
-    inverse_gaps = inverse_gaps_between_clusters(values)
-    within = (inverse_gaps == 0) & ~jnp.eye(len(values), dtype=bool)
-    turn = matmul(vectors, times(move, -inverse_gaps))
-    return (values, vectors, splitting), (diagonal_of(move).real, turn, jnp.where(within, move, 0))
+@_following.defjvp
+def _following_jvp(primals: Any, tangents: Any) -> Any:
+    values, vectors, _ = result = _following(*primals)
+    tied, move = primals[1], matmul(adjoint(vectors), matmul(tangents[0], vectors))
+    turn = matmul(vectors, times(move, -inverse_apart(differences(values), tied)))
+    return result, (diagonal_of(move).real, turn, ties.off_diagonal(jnp.where(tied, move, 0)))
 
 
-def _cluster_term(splitting: Array, factors: Array, move: Array, values: Array) -> Array:
-    """The change in Γ∘H when E splits a cluster, before the Hermitian part is taken.
-
-    For i and k in one cluster and j outside it, Eᵢₖ·Hₖⱼ is weighted by the second divided
-    difference (Γᵢₖ − Γₖⱼ)/(wᵢ − wⱼ).
-    """
-    coupled = matmul(times(splitting, factors), move) - matmul(splitting, times(move, factors))
-    return times(coupled, 2 * inverse_gaps_between_clusters(values))
+def _at_ties(splitting: Array, at: Any, d_map: SpectrumMap, move: Array) -> tuple[Array, Array]:
+    """What the splitting adds to the changes in the extra coordinates and in the matrix."""
+    spectrum_map, values, vectors, factors, tied = at
+    bend = ties.bending(spectrum_map, values, vectors)
+    curvature = ties.curvature(bend, spectrum_map, tied, values)
+    change = ties.through_a_third(splitting, move, factors, values, tied, curvature)
+    change += times(splitting, ties.slopes_of(bend.push(d_map, diagonal_of(move).real)))
+    d_extra, d_values = bend.pull(ties.weights_of((splitting.conj() * move).real))
+    return d_extra, change + ties.as_diagonal(d_values, change)

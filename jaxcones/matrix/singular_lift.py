@@ -4,26 +4,35 @@ U·diag(p)·Vᴴ."""
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.core.solution import Report
-from jaxcones.matrix.differences import divided_differences, inverse_gaps_between_clusters
+from jaxcones.matrix import ties
+from jaxcones.matrix.differences import (
+    differences,
+    divided_differences,
+    inverse_apart,
+    within_rounding,
+)
 from jaxcones.matrix.spectrum import SpectrumMap, linearize_spectrum
 from jaxcones.numerics.arrays import (
     adjoint,
     diagonal_of,
-    epsilon,
     every,
     hermitian_part,
     matmul,
     times,
 )
 from jaxcones.numerics.derivatives import known_value
-from jaxcones.numerics.rules import custom_jvp
+from jaxcones.numerics.loops import varying_like
+from jaxcones.numerics.rules import custom_jvp, plus_vanishing
 from jaxcones.numerics.scaling import magnitude
 from jaxcones.numerics.singular import svd
 from jaxcones.numerics.staging import stored
+
+# A move couples sᵢ with sⱼ, through their difference, and with −sⱼ, through their sum.
+_SIGNS = (-1, 1)
 
 
 def singular_lift(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, Report]:
@@ -55,28 +64,38 @@ def _lift_tall_jvp(primals: Any, tangents: Any) -> Any:
     the range of U is multiplied by pⱼ/sⱼ, which is the diagonal of that.
     """
     spectrum_map, matrix = primals
-    left, values, right = _decompose(matrix)
-    (extra, projected), report, push, jacobian = linearize_spectrum(spectrum_map, values, right)
-    on_diagonal, slopes = jnp.eye(len(values), dtype=bool), diagonal_of(jacobian)
-    coupling = jnp.where(on_diagonal, 0, jacobian)
-    across, skew = (
-        divided_differences(
-            projected[:, None] + sign * projected[None, :],
-            values[:, None] + sign * values[None, :],
-            slopes[:, None] + sign * coupling,
-            (stored(magnitude(values)), stored(magnitude(projected))),
-        )
-        for sign in (-1, 1)
+    fixed = svd(lax.stop_gradient(matrix))
+    size = stored(magnitude(fixed[1]))
+    unresolved = tuple(within_rounding(differences(fixed[1], sign), size) for sign in _SIGNS)
+    values = _following(matrix, unresolved, *fixed)[1]
+    (extra, projected), report, push, jacobian = linearize_spectrum(spectrum_map, values, fixed[2])
+    factors, tied = zip(
+        *(
+            divided_differences(
+                differences(projected, sign),
+                differences(values, sign),
+                ties.slopes_of(jacobian, sign),
+                (size, stored(magnitude(projected))),
+                separable=spectrum_map.separable,
+            )
+            for sign in _SIGNS
+        ),
+        strict=True,
     )
+    left, _, right, shift = _following(matrix, tied, *fixed)
 
-    turned = matmul(tangents[1], right)
-    move = matmul(adjoint(left), turned)
-    d_extra, d_projected = push(tangents[0], diagonal_of(move).real)
-    even = hermitian_part(move)
-    change = jnp.where(on_diagonal, d_projected[:, None].astype(move.dtype), times(even, across))
-    change = matmul(left, change + times(move - even, skew))
-    if matrix.shape[0] > matrix.shape[1]:
-        change += times(turned - matmul(left, move), diagonal_of(skew)[None, :])
+    move = even, odd, outside = _parts(tangents[1], left, right)
+    d_extra, d_projected = push(tangents[0], diagonal_of(even).real)
+    on_diagonal = jnp.eye(len(values), dtype=bool)
+    inside = jnp.where(
+        on_diagonal, d_projected[:, None].astype(even.dtype), times(even, factors[0])
+    )
+    changes = d_extra, inside + times(odd, factors[1]), times(outside, _row(factors[1]))
+    at = spectrum_map, values, left, right, factors, tied
+    d_extra, inside, outside = plus_vanishing(_at_ties, changes, shift, at, tangents[0], move)
+    change = matmul(left, inside)
+    if len(left) > len(right):
+        change += outside
 
     point = _rebuild(matrix, left, values, projected, right)
     point = known_value(lambda *args: _lift_tall(*args)[1], point, *primals)
@@ -87,23 +106,90 @@ def _lift_tall_jvp(primals: Any, tangents: Any) -> Any:
     )
 
 
+def _parts(move: Array, left: Array, right: Array) -> tuple[Array, Array, Array]:
+    """The Hermitian and skew parts of Uᴴ·H·V, and the part of H·V outside the range of U."""
+    turned = matmul(move, right)
+    inside = matmul(adjoint(left), turned)
+    even = hermitian_part(inside)
+    outside = turned - matmul(left, inside) if len(left) > len(right) else jnp.zeros_like(turned)
+    return even, inside - even, outside
+
+
+def _row(x: Array) -> Array:
+    """The diagonal, as factors for the columns of a matrix."""
+    return diagonal_of(x)[None, :]
+
+
 @custom_jvp
-def _decompose(matrix: Array) -> tuple[Array, Array, Array]:
-    """`svd`, for second derivatives. They stay finite at repeated and zero singular values."""
-    return svd(matrix)
+def _following(
+    matrix: Array, tied: tuple[Array, Array], left: Array, values: Array, right: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The given U, s and V as functions of the matrix, and a 0 that moves as the matrix does.
+
+    `tied` says where sᵢ − sⱼ counts as 0, and where sᵢ + sⱼ does. Such pairs do not turn.
+    """
+    return varying_like((left, values, right, jnp.zeros_like(matrix)), matrix, *tied)
 
 
-@_decompose.defjvp
-def _decompose_jvp(primals: Any, tangents: Any) -> Any:
-    left, values, right = _decompose(*primals)
-    turned = matmul(tangents[0], right)
-    move = matmul(adjoint(left), turned)
-    sums = values[:, None] + values[None, :]
-    apart = sums > epsilon(values) ** 0.5 * magnitude(values)
-    inverse_sums = jnp.where(apart, 1 / jnp.where(apart, sums, 1), 0)
-    even = hermitian_part(move)
-    together = times(even, -inverse_gaps_between_clusters(values))
-    opposed = times(move - even, inverse_sums)
-    outside = times(turned - matmul(left, move), 2 * diagonal_of(inverse_sums)[None, :])
-    d_left, d_right = matmul(left, together + opposed) + outside, matmul(right, together - opposed)
-    return (left, values, right), (d_left, diagonal_of(move).real, d_right)
+@_following.defjvp
+def _following_jvp(primals: Any, tangents: Any) -> Any:
+    left, values, right, _ = result = _following(*primals)
+    (equal, zero), (even, odd, outside) = primals[1], _parts(tangents[0], left, right)
+    inverse_sums = inverse_apart(differences(values, 1), zero)
+    together = times(even, -inverse_apart(differences(values), equal))
+    opposed = times(odd, inverse_sums)
+    d_left = matmul(left, together + opposed) + times(outside, 2 * _row(inverse_sums))
+    d_right = matmul(right, together - opposed)
+    return result, (d_left, diagonal_of(even).real, d_right, tangents[0])
+
+
+def _at_ties(shift: Array, at: Any, d_map: SpectrumMap, move: Any) -> tuple[Array, Array, Array]:
+    """What the tied part of `shift` adds to the changes: extra, inside U's range and outside it.
+
+    These are the terms of `ties` for [[0, X], [Xᴴ, 0]]. Its eigenvalues are s and −s, and 0 for
+    the space outside the range of U, for which no basis is formed.
+    """
+    spectrum_map, values, left, right, (across, skew), (equal, zero) = at
+    even, odd, outside = move
+    split_even, split_odd, split_outside = _parts(shift, left, right)
+    split_even = ties.off_diagonal(jnp.where(equal, split_even, 0))
+    split_odd = jnp.where(zero, split_odd, 0)
+    split_outside = jnp.where(jnp.diagonal(zero)[None, :], split_outside, 0)
+
+    bend = ties.bending(spectrum_map, values, right)
+    # The map is odd, so it has no curvature at 0.
+    curvature = jnp.where(jnp.diagonal(zero), 0, ties.curvature(bend, spectrum_map, equal, values))
+    n = len(values)
+    doubled = ties.through_a_third(
+        jnp.block([[split_even, -split_odd], [split_odd, -split_even]]),
+        jnp.block([[even, -odd], [odd, -even]]),
+        jnp.block([[across, skew], [skew, across]]),
+        jnp.append(values, -values),
+        jnp.block([[equal, zero], [zero, equal]]),
+        jnp.append(curvature, -curvature),
+    )
+    bent = bend.push(d_map, diagonal_of(even).real)
+    bent_across, bent_skew = (hermitian_part(ties.slopes_of(bent, sign)) for sign in _SIGNS)
+    inside = doubled[:n, :n] + doubled[n:, :n]
+    inside += times(split_even, bent_across) + times(split_odd, bent_skew)
+    skew_weights, beyond = (split_odd.conj() * odd).real, jnp.zeros_like(outside)
+
+    if len(left) > n:
+        # The same terms, where one of the three eigenvalues is the 0 outside.
+        ratios, inverse = diagonal_of(skew), 2 * _row(inverse_apart(differences(values, 1), zero))
+        overlap = matmul(adjoint(split_outside), outside)
+        weight = inverse_apart(differences(values), equal)
+        weight += inverse_apart(differences(values, 1), zero)
+        inside += times(hermitian_part(overlap), weight * differences(ratios))
+        skew_weights += ties.as_diagonal(diagonal_of(overlap).real, values)
+
+        def onwards(outside: Array, even: Array, odd: Array) -> Array:
+            step = times(ties.off_diagonal(even), across - ratios[:, None])
+            return matmul(outside, times(step - times(odd, skew - ratios[:, None]), inverse))
+
+        beyond = onwards(split_outside, even, odd) + onwards(outside, split_even, split_odd)
+        beyond += times(split_outside, _row(bent))
+
+    weights = ties.weights_of((split_even.conj() * even).real) + ties.weights_of(skew_weights, 1)
+    d_extra, d_values = bend.pull(weights)
+    return d_extra, inside + ties.as_diagonal(d_values, inside), beyond

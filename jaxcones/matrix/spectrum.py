@@ -54,6 +54,10 @@ class SpectrumMap(Pytree):
             values = sum_rows(jnp.where(places.T, stored(values)[:, None], 0))
         return (extra, values if self.separable else stored(values)), report
 
+    def with_extra(self, extra: Array) -> "SpectrumMap":
+        """The same map with other extra coordinates."""
+        return build(SpectrumMap, **attributes(self) | {"extra": extra})
+
 
 def _places(values: Array) -> Array:
     """Entry (i, k) says whether values[i] is k-th in descending order.
@@ -103,8 +107,7 @@ def _linearize_off_kinks(spectrum_map: SpectrumMap, values: Array, vectors: Arra
         nearby = jnp.where(on_bound, exact[1], nearby)
     else:
         extra, nearby = _drawn_in(fixed.extra, nearby)
-        extra = corrected(spectrum_map.extra, extra)
-        spectrum_map = build(SpectrumMap, **attributes(spectrum_map) | {"extra": extra})
+        spectrum_map = spectrum_map.with_extra(corrected(spectrum_map.extra, extra))
     result, push, _ = _linearize(spectrum_map, corrected(values, nearby))
     return jax.tree.map(corrected, result, exact), push, report
 

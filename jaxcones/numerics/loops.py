@@ -32,5 +32,5 @@ def varying_like(state: State, *data: Array) -> State:
     """
     flag = jnp.array(True)
     for x in data:
-        flag = flag & (x.ravel()[:1] != 0).all()
+        flag = flag & (x.ravel()[:1] != jnp.zeros((), x.dtype)).all()
     return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), state)
