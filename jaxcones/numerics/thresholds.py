@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcones.numerics.arrays import divide, epsilon, largest, times, total
+from jaxcones.numerics.arrays import divide, epsilon, every, largest, times, total
 from jaxcones.numerics.derivatives import known_value
 from jaxcones.numerics.loops import repeat, varying_like
 from jaxcones.numerics.roots import bracketed_root, middle_float
@@ -18,6 +18,8 @@ from jaxcones.numerics.staging import stored
 _MAX_STEPS = 200
 # The entries of a long vector that one leader stands for in the first search.
 _GROUP = 20
+# An entry this many times as far below 0 as the largest is from 0 is probably a mask.
+_MASKED = 1024
 
 
 class _Search(NamedTuple):
@@ -92,7 +94,11 @@ def above_threshold(x: Array, mass: Array, slope: int = 0) -> Array:
 @above_threshold.defjvp
 def _above_threshold_jvp(slope: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     result = above_threshold(*primals, slope)
-    return result, _share_out(result > 0, tangents[0], tangents[1], slope)
+    (x, mass), (move, d_mass) = primals, tangents
+    free = result > 0
+    if not slope:  # A mass of 0 can only grow, and goes to the largest entries.
+        free, move = free | ((mass == 0) & (x == largest(x))), jnp.where(free, move, 0)
+    return result, _share_out(free, move, d_mass, slope)
 
 
 def _share_out(free: Array, move: Array, mass: Array, slope: int = 0) -> Array:
@@ -118,42 +124,66 @@ def moduli_of(x: Array) -> Array:
 def onto_l1_ball(x: Array, radius: Array) -> Array:
     """The projection of a real or complex vector onto the ℓ1 ball."""
     moduli = moduli_of(x)
-    inside = (total(moduli) <= radius) & (radius > 0)
-    return jnp.where(
-        inside, x, with_moduli(above_threshold(moduli, jnp.where(inside, 0, radius), 0), x)
-    )
+    inside = total(moduli) <= radius
+    shrunk = with_moduli(above_threshold(moduli, jnp.where(inside, 0, radius), 0), x)
+    return jnp.where(inside & (radius > 0), x, shrunk)
 
 
-@custom_jvp
-def between_thresholds(x: Array, mass: Array, upper: Array) -> Array:
-    """clip(x − θ, 0, upper), for the θ at which it sums to `mass`."""
+def _less_threshold(x: Array, mass: Array, upper: Array) -> Array:
+    """x − θ, for a θ at which clip(x − θ, 0, upper) sums to `mass`."""
+    most, top = float(jnp.finfo(x.dtype).max), largest(x)
+    # Masks would drag the first guess and the bracket far from the entries that matter.
+    near = x >= jnp.maximum(-_MASKED * (jnp.abs(top) + mass), -most)
     reach = jnp.minimum(upper, mass)
+    enough = total(jnp.where(near, reach, 0)) >= mass
+    bottom = -largest(jnp.where(near | (~enough & (x >= -most)), -x, -most))
+    share = 1 / total(near.astype(x.dtype))
+    start, reach = total(jnp.where(near, x * share, 0)) - mass * share, largest(reach)
 
-    def recentre(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, start = carry
+    def recentre(_: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, bottom, top, start = carry
 
         def shortfall(theta: Array) -> tuple[Array, Array, Array]:
             free = (x > theta) & (x - theta < upper)
             filled = total(jnp.clip(x - theta, 0, upper))
             return mass - filled, total(free.astype(x.dtype)), 2 * epsilon(x) * mass
 
-        low = -largest(reach - x)
-        low -= 2 * epsilon(x) * jnp.abs(low)
-        return x - bracketed_root(shortfall, low, largest(x), start), jnp.zeros_like(start)
+        low = bottom - reach
+        low = jnp.maximum(low - 2 * epsilon(x) * jnp.abs(low), -most)
+        theta = bracketed_root(shortfall, low, jnp.minimum(top, most), start)
+        return x - theta, bottom - theta, top - theta, jnp.zeros_like(start)
 
     # θ is rounded on the scale of x. Measured from it, a second search resolves that of the mass.
-    start = (total(x) - mass) / len(x)
-    shifted, _ = lax.fori_loop(0, 2, recentre, varying_like((x, start), mass, upper))
-    return jnp.clip(shifted, 0, reach)
+    return lax.fori_loop(0, 2, recentre, varying_like((x, bottom, top, start), mass, upper))[0]
+
+
+@custom_jvp
+def between_thresholds(x: Array, mass: Array, upper: Array) -> Array:
+    """clip(x − θ, 0, upper), for the θ at which it sums to `mass`. Entries may be −inf."""
+    return jnp.clip(_less_threshold(x, mass, upper), 0, jnp.minimum(upper, mass))
 
 
 @between_thresholds.defjvp
 def _between_thresholds_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (_, _, upper), (move, d_mass, d_upper) = primals, tangents
-    result = between_thresholds(*primals)
-    capped = jnp.where(result >= upper, d_upper, 0)
-    free = (result > 0) & (result < upper)
-    return result, capped + _share_out(free, move, d_mass - total(capped))
+    """The free entries keep the sum. At a vertex there are none, and a move of x changes nothing.
+
+    There the sum is kept by the next entries to fill or, if all are full, by the last to fill.
+    """
+    (x, mass, upper), (move, d_mass, d_upper) = lax.stop_gradient(primals), tangents
+    shifted = _less_threshold(x, mass, upper)
+    result = jnp.clip(shifted, 0, jnp.minimum(upper, mass))
+    # At a vertex the search may stop within its rounding of a bound, instead of on it.
+    vertex = stored(largest(jnp.minimum(shifted, upper - shifted)) <= 4 * epsilon(x) * mass)
+    full = shifted > jnp.where(vertex, 0.5, 1) * upper
+    waiting = ~full & (upper > 0) & (x > -jnp.inf)
+    turn = jnp.where(waiting, x, jnp.where(full & (upper > 0), upper - x, -jnp.inf))
+    turn = jnp.where(waiting | every(~waiting), turn, -jnp.inf)
+    keepers = stored(
+        jnp.where(vertex, (turn == largest(turn)) & (upper > 0), waiting & (shifted > 0))
+    )
+    capped = jnp.where(full, d_upper, 0)
+    tangent = capped + _share_out(keepers, jnp.where(vertex, 0, move), d_mass - total(capped))
+    return known_value(between_thresholds, result, *primals), tangent
 
 
 def kth_largest(x: Array, k: int) -> Array:

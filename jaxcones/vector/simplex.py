@@ -25,6 +25,11 @@ def _finite_or_masked(x: Array) -> Array:
     return finite | ((x == -jnp.inf) & ~every(~finite))
 
 
+def _room(xp: Any, upper: Array, length: int) -> Array:
+    """The largest total under the bounds. Ten bounds of 0.1 hold 1, however their sum rounds."""
+    return upper.mean(-1) * length * (1 + 4 * float(xp.finfo(upper.dtype).eps))
+
+
 class Simplex(LinearSet):
     """{x: x ≥ 0, Σx = total}. An entry of −inf is a mask, and gives 0.
 
@@ -50,6 +55,8 @@ class Simplex(LinearSet):
 class CappedSimplex(LinearSet):
     """{x: 0 ≤ x ≤ upper, Σx = total}. The bound broadcasts against x, and may be inf.
 
+    An entry of −inf is a mask, and gives 0. If the others cannot hold the total, the item is NaN.
+
     >>> print(jc.CappedSimplex(2).project([5, 0.5, 0]))
     [1.   0.75 0.25]
     """
@@ -67,9 +74,12 @@ class CappedSimplex(LinearSet):
         upper = xp.atleast_1d(self.upper)
         if shape or upper.shape[-1] > 1:
             length = shape[0] if shape else upper.shape[-1]
-            # Ten bounds of 0.1 hold a total of 1, however their sum rounds.
-            room = upper.mean(-1) * length * (1 + 4 * float(xp.finfo(upper.dtype).eps))
+            room = _room(xp, upper, length)
             yield self.total <= room, f"a total that {length} entries up to upper can reach"
+
+    def _admits(self, x: Array) -> Array:
+        room = _room(jnp, jnp.where(x == -jnp.inf, 0, self.upper), len(x))
+        return jnp.isfinite(x) | (_finite_or_masked(x) & (self.total <= room))
 
     def _project(self, x: Array) -> Array:
         return between_thresholds(x, self.total, jnp.broadcast_to(self.upper, x.shape))

@@ -111,6 +111,60 @@ def test_minus_infinity_is_a_mask():
     assert simplex.project_with_info([-np.inf] * 3).status == int(jc.Status.NON_FINITE)
 
 
+@pytest.mark.parametrize(
+    "set", [jc.Simplex(2), jc.CappedSimplex(2), jc.SparseSimplex(4, 2)], ids=repr
+)
+def test_every_mask_leaves_the_other_entries_as_if_alone(rng, set, dtype):
+    masks = np.array([-np.inf, np.finfo(dtype).min, -1e30, -1e9, -1e4], dtype)
+    x = np.tile(np.array([0.9, 0.7, 0.4, 0, 0, 0], dtype), (5, 1))
+    x[:, 3:] = masks[:, None]
+    move = rng.normal(size=x.shape).astype(dtype)
+    point, tangent = jax.jvp(set.project, (x,), (move,))
+    assert_allclose(point, np.maximum(x, 0), atol=4 * np.finfo(dtype).eps)
+    assert_allclose(tangent[:, :3], move[:, :3] - move[:, :3].mean(1, keepdims=True), atol=1e-6)
+    assert_array_equal(tangent[:, 3:], 0)
+
+
+def test_masks_that_leave_too_little_room(dtype):
+    least, most, inf = np.finfo(dtype).min, np.finfo(dtype).max, np.inf
+    x = [[1, -inf, -inf], [1, least, least], [most, least, least], [1, least, -inf], [1, 0, -inf]]
+    expected = [[np.nan] * 3, [1, 0.5, 0.5], [1, 0.5, 0.5], [1, 1, 0], [1, 1, 0]]
+    assert_allclose(jc.CappedSimplex(2).project(np.array(x, dtype)), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("x", "total", "by_total", "by_upper"),
+    [
+        ([5, 4, -3, -4], 2, [0, 0, 1, 0], [1, 1, -2, 0]),
+        ([5, 5, -3, -3], 2, [0, 0, 0.5, 0.5], [1, 1, -1, -1]),
+        ([5, 4, -3, -4], 0, [1, 0, 0, 0], [0, 0, 0, 0]),
+        ([5, 4, -3, -4], 4, [0, 0, 0, 1], [1, 1, 1, -3]),
+        ([5, 4, -np.inf, -np.inf], 2, [0, 1, 0, 0], [1, -1, 0, 0]),
+    ],
+)
+def test_derivatives_at_a_vertex_keep_the_total(x, total, by_total, by_upper):
+    got = capped_jacobians(np.array(x, float), float(total), 1.0)
+    for jacobian, expected in zip(got, (np.zeros((4, 4)), by_total, by_upper), strict=True):
+        assert_allclose(jacobian, expected, atol=1e-15)
+
+
+@jax.jit
+def capped_jacobians(*args):
+    return jax.jacrev(lambda x, *sizes: jc.CappedSimplex(*sizes).project(x), (0, 1, 2))(*args)
+
+
+def test_a_vertex_with_ties_is_flat_however_the_search_rounds(rng, dtype):
+    x = np.repeat(rng.normal(size=(2000, 1)), 6, 1).astype(dtype)
+    move = rng.normal(size=x.shape).astype(dtype)
+    x[:, :3] = x[:, 3:] + 0.1 + 10 ** rng.uniform(-3, 1, (2000, 1))
+    assert_array_equal(jax.jvp(jc.CappedSimplex(0.3, 0.1).project, (x,), (move,))[1], 0)
+
+
+@pytest.mark.parametrize("make", [jc.Simplex, jc.L1Ball], ids=lambda make: make.__name__)
+def test_a_size_of_zero_grows_at_the_largest_entry(make):
+    assert_array_equal(jax.jacfwd(lambda size: make(size).project([1, 3, 2]))(0.0), [0, 1, 0])
+
+
 @pytest.mark.parametrize("ball", [jc.L1Ball(), jc.L2Ball()], ids=repr)
 def test_interior_points_stay(ball):
     x = np.array([[0, 0, 0], [0.2, 0, -0.3], [1e-200, 0, 0], [1, 0, 0]])
