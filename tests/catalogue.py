@@ -6,6 +6,7 @@ import numpy as np
 from scipy.stats import ortho_group
 
 import jaxcones as jc
+from jaxcones.matrix.singular_values import SingularValueSet
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +32,34 @@ class Case:
 
     def points(self, rng, *batch):
         return rng.normal(size=(*batch, *self.shape))
+
+    def tied_points(self, rng, count):
+        """Points whose entries, eigenvalues or singular values repeat or vanish."""
+        set = self.set
+        if isinstance(set, jc.NuclearNormCone):
+            tails = _tied_matrices(rng, count, (set.n, set.m), False).reshape(count, -1)
+        elif isinstance(set, jc.LogDetCone | jc.SumLargestEigenvaluesCone):
+            tails = np.asarray(jc.pack_symmetric(_tied_matrices(rng, count, (set.n,) * 2, True)))
+        elif len(self.shape) == 2:
+            return _tied_matrices(rng, count, self.shape, not isinstance(set, SingularValueSet))
+        else:
+            tails = _tied_values(rng, count, *self.shape)
+        return np.hstack([rng.normal(size=(count, self.shape[0] - tails.shape[1])), tails])
+
+
+def _tied_values(rng, count, n):
+    """Rows of at most two distinct values, one of which repeats. Every third row has zeros too."""
+    values = np.take_along_axis(rng.normal(size=(count, 2)), rng.integers(2, size=(count, n)), 1)
+    values[:, 1] = values[:, 0]
+    values[::3, 1:] *= rng.integers(2, size=values[::3, 1:].shape)
+    values[::3, 0] = 0
+    return rng.permuted(values, axis=1)
+
+
+def _tied_matrices(rng, count, shape, symmetric):
+    left, _, right = np.linalg.svd(rng.normal(size=(count, *shape)), full_matrices=False)
+    values = _tied_values(rng, count, min(shape))
+    return (left * values[:, None, :]) @ (left.mT if symmetric else right)
 
 
 ROTATION = ortho_group.rvs(3, random_state=0)

@@ -4,6 +4,7 @@ Compiling dominates the time, so the checks of one set share a batch shape and a
 """
 
 import dataclasses
+import pathlib
 import pickle
 
 import jax
@@ -54,6 +55,12 @@ def test_every_public_set_is_in_the_catalogue():
     assert not {c for c in sets if not any(isinstance(case.set, c) for case in CASES)}
 
 
+def test_every_derivative_rule_survives_a_scan():
+    """`numerics.rules.custom_jvp` does, and `jax.custom_jvp` does not on JAX 0.10."""
+    sources = pathlib.Path(jc.__file__).parent.rglob("*.py")
+    assert [p.name for p in sources if "jax.custom_jvp" in p.read_text("utf-8")] == ["rules.py"]
+
+
 def test_solution_distance_and_membership_agree(case, rng):
     ndim, x = len(case.shape), 2 * case.points(rng, BATCH)
     solution, inside, gradient = measure(case.set, x)
@@ -85,13 +92,37 @@ def test_first_derivatives_by_point_and_parameters(case, rng):
     )
 
 
-def test_second_derivatives(case, rng):
+def test_second_derivatives_inside_scan(case, rng):
     x, dx, weights = case.points(rng, 3, BATCH)
     d_set, step = parameter_move(rng, case.set), 1e-6
     ahead, behind = (pull(shifted(case.set, d_set, h), x + h * dx, weights) for h in (step, -step))
     second = push(case.set, x, weights, d_set, dx)
     for exact, a, b in zip(*map(jax.tree.leaves, (second, ahead, behind)), strict=True):
         assert_allclose(exact, (a - b) / (2 * step), atol=1e-6 * case.slack, rtol=1e-5)
+
+
+def test_second_derivatives_at_ties(case, rng):
+    x, (dx, weights) = case.tied_points(rng, BATCH), case.points(rng, 2, BATCH)
+    d_set, step, ndim = parameter_move(rng, case.set), 1e-6, len(case.shape)
+
+    def at(h):
+        return pull(shifted(case.set, d_set, h), x + h * dx, weights)
+
+    # Some ties are kinks too. There the differences depend on their side or on their step.
+    here, *around = (at(h * step)[2] for h in (0, 1, -1, 4, -4))
+    uneven = norms(around[0] - 2 * here + around[1], ndim) / step
+    unsettled = norms(around[0] - around[1] - (around[2] - around[3]) / 4, ndim) / step
+    smooth = (uneven < 1e-2) & (unsettled < 1e-6 * case.slack)
+    assert smooth.mean() >= 0.4 or not case.convex
+    dx[~smooth] = weights[~smooth] = 0
+
+    tangent, *second = push(case.set, x, weights, d_set, dx)
+    (ahead, *pulled_ahead), (behind, *pulled_behind) = at(step), at(-step)
+    tolerances = {"atol": 1e-6 * case.slack, "rtol": 1e-5}
+    assert_allclose(tangent[smooth], (ahead - behind)[smooth] / (2 * step), **tolerances)
+    leaves = map(jax.tree.leaves, (second, pulled_ahead, pulled_behind))
+    for exact, a, b in zip(*leaves, strict=True):
+        assert_allclose(exact, (a - b) / (2 * step), **tolerances)
 
 
 def test_derivatives_are_finite_at_kinks_and_ties(case, rng, dtype):
