@@ -111,10 +111,10 @@ def _vanishing_transpose(cotangents: Any, *operands: Any, fun: Flat, count: int)
 
 
 def _vanishing_batch(operands: Any, axes: Any, *, fun: Flat, count: int) -> Any:
-    values = jax.vmap(lambda *operands: operands[:count], tuple(axes))(*operands)
-
-    fun = jax.vmap(fun, tuple(axes[count:]), axis_size=values[0].shape[0])
-    return _vanishing.bind(*values, *operands[count:], fun=fun, count=count), [0] * count
+    out_axes = [axis or 0 for axis in axes[:count]]
+    values = jax.vmap(lambda *operands: list(operands[:count]), tuple(axes), out_axes)(*operands)
+    fun = jax.vmap(fun, tuple(axes[count:]), out_axes, axis_size=values[0].shape[out_axes[0]])
+    return _vanishing.bind(*values, *operands[count:], fun=fun, count=count), out_axes
 
 
 _vanishing = _identity("jaxcones_vanishing")

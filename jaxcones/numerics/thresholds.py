@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxcones.numerics.arrays import divide, epsilon, every, largest, times, total
 from jaxcones.numerics.derivatives import known_value
@@ -12,7 +13,7 @@ from jaxcones.numerics.loops import repeat, varying_like
 from jaxcones.numerics.roots import bracketed_root, middle_float
 from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import direction
-from jaxcones.numerics.staging import stored
+from jaxcones.numerics.staging import pinned, stored
 
 # A step that does not halve the excess halves the count instead, so this is never reached.
 _MAX_STEPS = 200
@@ -95,16 +96,24 @@ def above_threshold(x: Array, mass: Array, slope: int = 0) -> Array:
 def _above_threshold_jvp(slope: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     result = above_threshold(*primals, slope)
     (x, mass), (move, d_mass) = primals, tangents
-    free = result > 0
+    tangent = _share_out(result > 0, move, d_mass, slope)
     if not slope:  # A mass of 0 can only grow, and goes to the largest entries.
-        free, move = free | ((mass == 0) & (x == largest(x))), jnp.where(free, move, 0)
-    return result, _share_out(free, move, d_mass, slope)
+        tangent += _equal_parts((mass == 0) & _is_largest(x), d_mass)
+    return result, tangent
 
 
 def _share_out(free: Array, move: Array, mass: Array, slope: int = 0) -> Array:
     """The free entries of `move`, shifted alike so that they sum to `mass`, and 0 elsewhere."""
     weight = divide(1.0, total(free.astype(move.dtype)) + slope)
     return jnp.where(free, move - (total(jnp.where(free, move, 0)) - mass) * weight, 0)
+
+
+def _equal_parts(chosen: Array, mass: Array) -> Array:
+    return jnp.where(chosen, mass * stored(divide(1.0, total(chosen.astype(mass.dtype)))), 0)
+
+
+def _is_largest(x: Array) -> Array:
+    return (x == stored(largest(x))) & (x > -jnp.inf)
 
 
 def with_moduli(moduli: Array, x: Array) -> Array:
@@ -163,26 +172,32 @@ def between_thresholds(x: Array, mass: Array, upper: Array) -> Array:
     return jnp.clip(_less_threshold(x, mass, upper), 0, jnp.minimum(upper, mass))
 
 
-@between_thresholds.defjvp
+@functools.partial(between_thresholds.defjvp, symbolic_zeros=True)
 def _between_thresholds_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The free entries keep the sum. At a vertex there are none, and a move of x changes nothing.
 
     There the sum is kept by the next entries to fill or, if all are full, by the last to fill.
     """
-    (x, mass, upper), (move, d_mass, d_upper) = lax.stop_gradient(primals), tangents
+    x, mass, upper = lax.stop_gradient(primals)
+    still = [isinstance(tangent, SymbolicZero) for tangent in tangents]
+    move, d_mass, d_upper = (
+        jnp.zeros_like(a) if zero else da
+        for a, da, zero in zip(primals, tangents, still, strict=True)
+    )
     shifted = _less_threshold(x, mass, upper)
     result = jnp.clip(shifted, 0, jnp.minimum(upper, mass))
     # At a vertex the search may stop within its rounding of a bound, instead of on it.
     vertex = stored(largest(jnp.minimum(shifted, upper - shifted)) <= 4 * epsilon(x) * mass)
-    full = shifted > jnp.where(vertex, 0.5, 1) * upper
-    waiting = ~full & (upper > 0) & (x > -jnp.inf)
-    turn = jnp.where(waiting, x, jnp.where(full & (upper > 0), upper - x, -jnp.inf))
-    turn = jnp.where(waiting | every(~waiting), turn, -jnp.inf)
-    keepers = stored(
-        jnp.where(vertex, (turn == largest(turn)) & (upper > 0), waiting & (shifted > 0))
-    )
+    free = ~vertex & (shifted > 0) & (shifted < upper)
+    full = shifted >= jnp.where(vertex, 0.5, 1) * upper
     capped = jnp.where(full, d_upper, 0)
-    tangent = capped + _share_out(keepers, jnp.where(vertex, 0, move), d_mass - total(capped))
+    rest = d_mass - total(capped)
+    tangent = capped + _share_out(free, move, rest)
+    if not all(still[1:]):
+        waiting = ~full & (upper > 0) & (x > -jnp.inf)
+        last = stored(every(~waiting)) & full & (upper > 0)
+        turn = pinned(jnp.where(waiting, x, jnp.where(last, upper - x, -jnp.inf)))
+        tangent += _equal_parts(vertex & _is_largest(turn), rest)
     return known_value(between_thresholds, result, *primals), tangent
 
 
