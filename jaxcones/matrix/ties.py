@@ -40,7 +40,11 @@ def bending(spectrum_map: SpectrumMap, values: Array, vectors: Array) -> Bending
     if spectrum_map.separable:  # A clip is piecewise linear.
         flat, extra, level = map(jnp.zeros_like, (differences(values), spectrum_map.extra, values))
         return Bending(lambda *_: flat, lambda _: (extra, level))
-    _, push = jax.linearize(lambda *at: linearize_spectrum(*at, vectors)[3], spectrum_map, values)
+
+    def jacobian(spectrum_map: SpectrumMap, values: Array) -> Array:
+        return linearize_spectrum(spectrum_map, values, vectors)[3]
+
+    _, push = jax.linearize(jacobian, spectrum_map, values)
     still = zero_from_primal(spectrum_map)
     pull = jax.linear_transpose(
         lambda extra, move: push(still.with_extra(extra), move), spectrum_map.extra, values

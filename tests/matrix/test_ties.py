@@ -86,18 +86,19 @@ def test_extra_coordinates_at_a_triple_eigenvalue(rng):
 
 
 @pytest.mark.parametrize(
-    ("set", "values"), [(jc.PSDCone(), [1e9, 1, -1]), (jc.Stiefel(), [1e9, 2, 1])], ids=repr
+    ("set", "values"), [(jc.PSDCone(), [1, -1]), (jc.Stiefel(), [2, 1])], ids=repr
 )
 def test_small_values_beside_a_huge_one_are_not_tied(set, values):
-    """The small block of a diagonal matrix is projected as if it were alone."""
-    move = np.array([[0.3, 1], [0.4, -0.7]])
+    """The small block of a diagonal matrix does not feel the size of the other entries."""
+    move = np.pad([[0.3, 1], [0.4, -0.7]], (2, 0))
 
     @jax.jit
     def second(x, move):
         return jax.jvp(lambda x: jax.jvp(set.project, (x,), (move,))[1], (x,), (move,))[1]
 
-    x = np.diag(values)
-    assert_allclose(second(x, np.pad(move, (1, 0)))[1:, 1:], second(x[1:, 1:], move), atol=1e-6)
+    huge, modest = (second(np.diag([size, size, *values]), move) for size in (1e9, 5.0))
+    assert np.abs(modest).max() > 0.01
+    assert_allclose(huge, modest, atol=1e-12)
 
 
 def test_the_derivative_of_a_huge_matrix_keeps_its_digits():
@@ -106,17 +107,15 @@ def test_the_derivative_of_a_huge_matrix_keeps_its_digits():
     assert_allclose(tangent, (move - move.T) / 4e9, atol=1e-15)
 
 
-def test_every_nesting_agrees_at_a_tie(rng):
-    x, weights = np.eye(3, 2) * 2, rng.normal(size=(3, 2))
+def test_reverse_over_reverse_at_a_tie_with_a_batch_of_sets(rng):
+    x, weights, move = np.eye(3, 2) * 2, *rng.normal(size=(2, 3, 2))
 
-    def loss(x, radius):
-        return jnp.vdot(weights, jc.SingularValues(jc.L2Ball(radius)).project(x))
+    def second(project):
+        def slope(x, radius):
+            return jnp.vdot(move, jax.grad(lambda x: jnp.vdot(weights, project(x, radius)))(x))
 
-    def by_hand(x, radius):
-        return radius * jnp.vdot(weights, x) / jnp.linalg.norm(x)
+        return jax.jit(jax.vmap(jax.grad(slope, (0, 1)), (None, 0)))(x, np.array([1.0, 2.0]))
 
-    expected = jax.tree.leaves(jax.jit(jax.hessian(by_hand, (0, 1)))(x, 1.0))
-    for outer, inner in (jax.jacrev, jax.jacfwd), (jax.jacrev, jax.jacrev):
-        got = jax.jit(outer(inner(loss, (0, 1)), (0, 1)))(x, 1.0)
-        for a, b in zip(jax.tree.leaves(got), expected, strict=True):
-            assert_allclose(a, b, atol=1e-12)
+    got = second(lambda x, radius: jc.SingularValues(jc.L2Ball(radius)).project(x))
+    for a, b in zip(got, second(lambda x, r: r * x / jnp.linalg.norm(x)), strict=True):
+        assert_allclose(a, b, atol=1e-12)
