@@ -56,7 +56,8 @@ def bracketed_root(
     """The root of a rising function that takes a pass over a vector, or the nearer end.
 
     `rising` returns its value, its slope and the value's rounding error. Newton's method gives
-    way to bisection whenever it leaves the bracket or fails to halve its step.
+    way to bisection whenever it leaves the bracket or fails to halve its step. If the function
+    jumps over 0 between two neighbouring floats, the result is the upper one.
     """
     # Halving the interval suits data of one scale. Later steps halve the number of floats in it.
     plain, cap = 24, 24 + 3 * jnp.finfo(low.dtype).bits
@@ -69,9 +70,9 @@ def bracketed_root(
         middle = jnp.where(steps < plain, 0.5 * low + 0.5 * high, middle_float(low, high))
         usable, length = (slope > 0) & (slope < jnp.inf), jnp.abs(newton - x)
         trusted = usable & (newton > low) & (newton < high) & (length <= 0.5 * before)
-        stuck = (usable & (length == 0)) | (middle <= low) | (middle >= high)
-        done = (jnp.abs(value) <= noise) | stuck
-        x = jnp.where(done, x, jnp.where(trusted, newton, middle))
+        found = (jnp.abs(value) <= noise) | (usable & (length == 0))
+        done = found | (middle <= low) | (middle >= high)
+        x = jnp.where(found, x, jnp.where(done, high, jnp.where(trusted, newton, middle)))
         return x, low, high, jnp.where(trusted, length, jnp.inf), jnp.where(done, cap, steps + 1)
 
     # Bisection would take long to find out that the root lies below the bracket.

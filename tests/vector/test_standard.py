@@ -125,6 +125,12 @@ def test_every_mask_leaves_the_other_entries_as_if_alone(rng, set, dtype):
     assert_array_equal(tangent[:, 3:], 0)
 
 
+def test_a_threshold_among_entries_that_dwarf_the_total(rng, dtype):
+    x = -np.sort(10 ** rng.uniform(18, 38, (200, 6))).astype(dtype)
+    x[:100, 0] = 1
+    assert_allclose(jc.CappedSimplex(2.5).project(x), [[1, 1, 0.5, 0, 0, 0]] * 200, atol=1e-6)
+
+
 def test_masks_that_leave_too_little_room(dtype):
     least, most, inf = np.finfo(dtype).min, np.finfo(dtype).max, np.inf
     x = [[1, -inf, -inf], [1, least, least], [most, least, least], [1, least, -inf], [1, 0, -inf]]
