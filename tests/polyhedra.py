@@ -38,14 +38,14 @@ def descending(A, b, gap=0):
     return np.vstack([A, np.diff(np.eye(n), axis=0)]), np.append(b, np.full(n - 1, -gap))
 
 
-def _unit(A, b):
+def unit(A, b):
     lengths = np.linalg.norm(A, axis=1)
     return A[lengths > 0] / lengths[lengths > 0, None], b[lengths > 0] / lengths[lengths > 0]
 
 
 def nearest(A, b, w):
     """By DAQP, with the tightest tolerance at which it succeeds."""
-    A, b = _unit(A, b)
+    A, b = unit(A, b)
     for tol in 1e-13, 1e-12, 1e-11, 1e-10:
         x, _, flag, _ = daqp.solve(np.eye(len(w)), -np.array(w, float), A, b, primal_tol=tol)
         if flag == 1:
@@ -55,6 +55,6 @@ def nearest(A, b, w):
 
 def lowest(A, b, c):
     """The least value by HiGHS, or −inf."""
-    result = linprog(c, *_unit(A, b), bounds=(None, None), options={"presolve": False})
+    result = linprog(c, *unit(A, b), bounds=(None, None), options={"presolve": False})
     assert result.status in (0, 3), result.message
     return result.fun if result.status == 0 else -np.inf

@@ -3,8 +3,9 @@
 The point is always the projection onto a face whose multipliers are nonnegative. A step raises
 the multiplier of the most violated row until that row is tight and joins the face, or until
 another multiplier reaches zero and its row leaves. The face's rows stay independent, so repeated
-rows and sets with no interior need no care. Either change is a rank-one update of the
-pseudo-inverse (Greville's), which costs O(n²) and vectorises.
+rows and sets with no interior need no care. Either change updates the face's basis in O(n²), and
+vectorises. The directions along the face come from pivoted reflections and never from a
+difference of rows, so a column of small entries keeps its digits beside one of large entries.
 """
 
 from typing import NamedTuple
@@ -13,16 +14,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcones.numerics.arrays import divide, epsilon, first_true, inner, matmul, total
-from jaxcones.numerics.constraints import Constraints, Face, refine
+from jaxcones.numerics.constraints import Constraints
+from jaxcones.numerics.faces import Face, resolve
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.scaling import magnitude
-
-# A pass leaves an error of eps times the point it began at. This many span float64's range.
-_MAX_PASSES = 24
+from jaxcones.numerics.staging import pinned
 
 
 class Limits(NamedTuple):
-    """The relative contradiction between rows that makes a set empty, and the cap on steps."""
+    """The violation allowed to a row, relative to its own scale, and the cap on steps."""
 
     tol: float
     max_steps: int
@@ -32,150 +32,196 @@ class State(NamedTuple):
     """The method's state.
 
     Attributes:
-        multipliers: One for each slot of the face.
-        excused: Rows that the face implies up to rounding.
+        multipliers: One for each slot of the face. A negative one makes its row leave.
+        relaxed: What has been added to each bound, where rows contradict by rounding.
         entering: The row being added, or −1 if none is violated.
         pending: Its multiplier so far.
-        size: The scale of the rounding errors in `x`.
-        empty: Whether the rows contradict each other.
+        moved: The longest step of this search, on whose scale `x` has gained errors.
+        blocked: Whether the entering row seems to contradict the face.
     """
 
     x: Array
     face: Face
     multipliers: Array
-    excused: Array
+    relaxed: Array
     entering: Array
     pending: Array
-    size: Array
+    moved: Array
     steps: Array
-    empty: Array
+    blocked: Array
 
 
 def start(rows: Constraints, x: Array) -> State:
     """The state with no row on the face."""
-    n, count, zero = len(x), len(rows.bounds()), jnp.zeros((), x.dtype)
+    n, none, zero = len(x), jnp.zeros_like(rows.bounds()), jnp.zeros((), x.dtype)
     face = Face(
-        jnp.full(n, -1, jnp.int32), jnp.full(count, -1, jnp.int32), jnp.zeros((n, n), x.dtype)
+        jnp.full(n, -1, jnp.int32), jnp.full(len(none), -1, jnp.int32), jnp.eye(n, dtype=x.dtype)
     )
-    flags = jnp.zeros(count, bool)
     return State(
-        x, face, jnp.zeros_like(x), flags, jnp.int32(-1), zero, zero, jnp.int32(0), flags[0]
+        x, face, jnp.zeros_like(x), none, jnp.int32(-1), zero, zero, jnp.int32(0), jnp.array(False)
     )
 
 
-def size_of(x: Array) -> Array:
-    """Between the largest entry and the norm, and safe from underflow."""
-    return magnitude(x) * len(x) ** 0.25
+def search(rows: Constraints, bounds: Array, state: State, limits: Limits) -> State:
+    """Steps until no row is violated by more than the rounding of the first point and the steps."""
+    scales = rows.scales(bounds, state.x)
+    state = state._replace(relaxed=jnp.zeros_like(state.relaxed), moved=jnp.zeros_like(state.moved))
+    return lax.while_loop(
+        lambda s: may_step(s, limits) & ((s.entering >= 0) | (s.multipliers < 0).any()),
+        lambda s: _step(rows, bounds, scales, limits.tol, s),
+        state._replace(entering=_most_violated(rows, bounds, scales, state)),
+    )
 
 
-def _most_violated(rows: Constraints, bounds: Array, s: State) -> Array:
-    excess = jnp.where((s.face.slots >= 0) | s.excused, 0, rows.apply(s.x) - bounds)
+def may_step(s: State, limits: Limits) -> Array:
+    """Whether neither a contradiction nor the cap has ended the method."""
+    return ~s.blocked & (s.steps < limits.max_steps)
+
+
+def _most_violated(rows: Constraints, bounds: Array, scales: Array, s: State) -> Array:
+    excess = rows.apply(s.x) - bounds - s.relaxed
+    counts = (s.face.slots < 0) & (excess > 4 * epsilon(s.x) * (scales + s.moved))
+    excess = jnp.where(counts, excess, 0)
     worst = excess.max()
-    return jnp.where(worst > 4 * epsilon(s.x) * s.size, first_true(excess >= worst), -1)
+    return jnp.where(worst > 0, first_true(excess >= worst), -1)
 
 
-def _step(rows: Constraints, bounds: Array, tol: float, s: State) -> State:
-    eps, face = epsilon(s.x), s.face
-    # The entering row is Nᵀ·weights + across. The second round restores orthogonality.
-    across = normal = rows.row(s.entering)
-    weights = jnp.zeros_like(s.x)
-    for _ in range(2):
-        more = matmul(face.inverse, across)
-        weights, across = weights + more, across - face.combine(rows, more)
-    gain, squared = 1 + total(jnp.abs(weights)), inner(across, across)
-    vacant = face.members < 0
-    dependent = (squared <= (8 * eps * gain) ** 2) | ~vacant.any()
+class _Entering(NamedTuple):
+    """What the face makes of the entering row.
 
-    bound = bounds[s.entering]
-    excess = inner(normal, s.x) - bound
-    ratios = jnp.where(weights > 8 * eps * gain, divide(s.multipliers, weights), jnp.inf)
-    to_leave, to_join = ratios.min(), jnp.where(dependent, jnp.inf, divide(excess, squared))
-    blocked = dependent & (to_leave == jnp.inf)
-    # A dependent row's excess follows from the bounds alone, free of the errors in x.
-    implied = inner(weights, face.select(bounds)) - bound
-    excuse = dependent & (implied <= jnp.where(blocked, tol, eps) * gain * s.size)
-    moves = ~excuse & ~blocked
-    joins, leaves = moves & (to_join <= to_leave), moves & (to_join > to_leave)
-    length = jnp.where(moves, jnp.maximum(jnp.minimum(to_join, to_leave), 0), 0)
-
-    slot = first_true(jnp.where(joins, vacant, ratios <= to_leave))
-    at_slot = moves & (jnp.arange(len(s.x), dtype=jnp.int32) == slot)
-    at_row = jnp.arange(len(bounds), dtype=jnp.int32) == s.entering
-    outgoing = face.inverse[slot]
-    left = lax.cond(leaves, lambda: matmul(face.inverse, outgoing), lambda: weights)
-    right = jnp.where(leaves, outgoing, jnp.where(joins, across, 0))
-    right = divide(right, inner(right, right))
-    inverse = face.inverse - left[:, None] * right[None, :]
-    face = Face(
-        jnp.where(at_slot, jnp.where(joins, s.entering, -1), face.members),
-        jnp.where(joins & at_row, slot, jnp.where(leaves & (face.slots == slot), -1, face.slots)),
-        jnp.where(at_slot[:, None], jnp.where(joins, right, 0)[None, :], inverse),
-    )
-
-    x, pending = s.x - jnp.where(dependent, 0, length) * across, s.pending + length
-    multipliers = jnp.maximum(s.multipliers - length * weights, 0)
-    s = State(
-        x,
-        face,
-        jnp.where(at_slot, jnp.where(joins, pending, 0), multipliers),
-        (s.excused & ~leaves) | (excuse & at_row),
-        s.entering,
-        jnp.where(leaves, pending, 0),
-        jnp.maximum(s.size, size_of(x)),
-        s.steps + 1,
-        blocked & ~excuse,
-    )
-    return s._replace(entering=jnp.where(leaves, s.entering, _most_violated(rows, bounds, s)))
-
-
-def _polish(
-    rows: Constraints, bounds: Array, s: State, target: Array | None, first: Array
-) -> State:
-    """Takes the rounding errors of the steps out of x."""
-    x, multipliers, tight = s.x, s.multipliers, s.face.select(bounds)
-    if target is not None:
-        better = refine(rows, s.face, (target, tight), (x, multipliers))
-        x = jnp.where(first, better[0], x)
-        multipliers = jnp.where(first, jnp.maximum(better[1], 0), multipliers)
-    # A vertex, or the apex of a cone, owes nothing to the target but noise.
-    apex = (tight == 0).all() & (size_of(x) <= 8 * epsilon(x) * s.size)
-    x = jnp.where(apex | (first & (s.face.members >= 0).all()), 0, x)
-    for _ in range(2):
-        x += matmul(tight - s.face.select(rows.apply(x)), s.face.inverse)
-    return s._replace(x=x, multipliers=multipliers, size=size_of(x))
-
-
-def settle(
-    rows: Constraints, bounds: Array, state: State, limits: Limits, target: Array | None = None
-) -> tuple[State, Array]:
-    """Steps until Gx ≤ bounds. Returns the state and the violation left, relative to x.
-
-    A far target leaves errors that are large beside its projection, so passes repeat until x is
-    feasible on its own scale.
+    Attributes:
+        coordinates: basis·row, with 0 for what may be rounding.
+        passed: Whether the row neither joins the face nor makes another leave.
+        shift: For each slot, how far its row gives way to share a contradiction.
     """
 
-    def may_step(s: State) -> Array:
-        return ~s.empty & (s.steps < limits.max_steps)
+    coordinates: Array
+    passed: Array
+    shift: Array
+    relaxed: Array
+    blocked: Array
 
-    def one_pass(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        s, _, passes = carry
-        s = s._replace(entering=_most_violated(rows, bounds, s))
-        s = lax.while_loop(
-            lambda s: may_step(s) & (s.entering >= 0),
-            lambda s: _step(rows, bounds, limits.tol, s),
-            s,
-        )
-        coarse, s = s.size, _polish(rows, bounds, s, target, passes == 0)
-        s = s._replace(excused=s.excused & (coarse <= 4 * s.size))
-        excess = jnp.where(s.excused, 0, rows.apply(s.x) - bounds)
-        excess = jnp.maximum(excess.max(), magnitude(s.face.select(excess)))
-        return s, divide(excess, jnp.where(s.size > 0, s.size, excess)), passes + 1
 
-    def unfinished(carry: tuple[State, Array, Array]) -> Array:
-        s, violation, passes = carry
-        return (passes == 0) | (
-            may_step(s) & (violation > 8 * epsilon(s.x)) & (passes < _MAX_PASSES)
-        )
+def _examine(
+    rows: Constraints, bounds: Array, scales: Array, tol: float, s: State, rough: Array
+) -> _Entering:
+    """Decides on a row that is close to depending on the face.
 
-    carry = state._replace(size=size_of(state.x)), jnp.zeros_like(state.size), jnp.int32(0)
-    return lax.while_loop(unfinished, one_pass, varying_like(carry, state.x, rows.A, bounds))[:2]
+    If it does depend, and no row makes way for it, it contradicts the face. Within `tol`, the rows
+    involved share that by their scales. What the errors of the steps explain waits for the next
+    search.
+    """
+    eps, face, normal, bound = epsilon(s.x), s.face, rows.row(s.entering), bounds[s.entering]
+    coordinates = resolve(rows, face, normal, rough)[0]
+    weights, face_scales = jnp.where(face.vacant, 0, coordinates), face.select(scales)
+    dependent = (coordinates == weights).all()
+    stuck = dependent & (weights <= 0).all()
+    excess = inner(normal, s.x) - bound - s.relaxed[s.entering]
+    scale = scales[s.entering] - inner(weights, face_scales)
+    drift = s.moved * (1 + total(jnp.abs(weights)))
+    waits = dependent & (excess <= 4 * eps * drift)
+    # What the bounds alone imply is free of the errors in x.
+    blocked = stuck & (inner(weights, face.select(bounds)) - bound > tol * (scale + drift))
+    shares = pinned(stuck & ~waits & (excess <= tol * scale))
+    share = jnp.where(shares, divide(excess, scale) + eps / 2, 0)
+    shift = jnp.where(weights < 0, share * face_scales, 0)
+    own = jnp.where((stuck | waits) & ~shares, jnp.inf, share * scales)
+    at_row = jnp.arange(len(bounds), dtype=jnp.int32) == s.entering
+    relaxed = s.relaxed + jnp.where(at_row, own, face.by_row(shift))
+    return _Entering(coordinates, stuck | waits, shift, relaxed, blocked)
+
+
+def _step(rows: Constraints, bounds: Array, scales: Array, tol: float, s: State) -> State:
+    face, vacant, normal = s.face, s.face.vacant, rows.row(s.entering)
+    releases = (s.multipliers < 0).any()
+    rough = matmul(face.basis, normal)
+    free = jnp.where(vacant, rough, 0)
+    close = inner(free, free) <= 64 * epsilon(rough) * (1 + inner(rough, rough))
+    doubtful = close & (s.entering >= 0) & ~releases & ~s.blocked
+    plain = _Entering(rough, releases, jnp.zeros_like(rough), s.relaxed, s.blocked)
+    # Under `vmap` a loop is skipped if no item needs it, and `lax.cond` never is.
+    _, row = lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (~carry[0], _examine(rows, bounds, scales, tol, s, carry[1].coordinates)),
+        (doubtful, varying_like(plain, rough)),
+    )
+    weights = jnp.where(vacant, 0, row.coordinates)
+    dependent = (row.coordinates == weights).all()
+
+    excess = inner(normal, s.x) - (bounds + s.relaxed)[s.entering]
+    ratios = jnp.where(weights > 0, divide(s.multipliers, weights), jnp.inf)
+    to_leave = ratios.min()
+    to_join = pinned(jnp.where(dependent, jnp.inf, divide(excess, inner(free, free))))
+    moves = ~row.passed
+    joins, yields = moves & (to_join <= to_leave), moves & (to_join > to_leave)
+    length = jnp.where(moves, jnp.maximum(jnp.minimum(to_join, to_leave), 0), 0)
+    merit = jnp.where(releases, -s.multipliers, jnp.where(joins, jnp.abs(free), -ratios))
+    slot = first_true(merit >= merit.max())
+    at_slot = (moves | releases) & (jnp.arange(len(s.x), dtype=jnp.int32) == slot)
+
+    across = matmul(jnp.where(moves, free, row.shift), face.basis)
+    pivot = face.basis[slot]
+    update = lax.cond(
+        yields | releases,
+        lambda: _leave(face, pivot, at_slot),
+        lambda: _join(face, pivot, at_slot, jnp.where(joins, rough, 0), across),
+    )
+    basis = face.basis * update.kept[:, None] - update.left[:, None] * update.right[None, :]
+    basis -= update.reflected[:, None] * update.mirror[None, :]
+
+    released = jnp.where(releases, s.multipliers[slot], 0)
+    move = jnp.where(moves, jnp.where(dependent, 0, -length), 1) * across + released * update.right
+    handed = released * inner(update.right, update.right) * jnp.where(vacant, 0, update.left)
+    multipliers = jnp.where(
+        releases, s.multipliers - handed, jnp.maximum(s.multipliers - length * weights, 0)
+    )
+    at_row = jnp.arange(len(bounds), dtype=jnp.int32) == s.entering
+    members = jnp.where(at_slot, jnp.where(joins, s.entering, -1), face.members)
+    slots = jnp.where((yields | releases) & (face.slots == slot), -1, face.slots)
+    s = State(
+        s.x + move,
+        Face(members, jnp.where(joins & at_row, slot, slots), basis),
+        jnp.where(at_slot, jnp.where(joins, s.pending + length, 0), multipliers),
+        row.relaxed,
+        s.entering,
+        jnp.where(yields, s.pending + length, 0),
+        jnp.maximum(s.moved, magnitude(move)),
+        s.steps + 1,
+        row.blocked,
+    )
+    following = _most_violated(rows, bounds, scales, s)
+    return s._replace(entering=jnp.where(yields | s.blocked, s.entering, following))
+
+
+class _Update(NamedTuple):
+    """The next basis is diag(kept)·basis − left·rightᵀ − reflected·mirrorᵀ."""
+
+    kept: Array
+    left: Array
+    right: Array
+    reflected: Array
+    mirror: Array
+
+
+def _leave(face: Face, pivot: Array, at_slot: Array) -> _Update:
+    """The slot's vector `pivot` becomes a direction along the face, and the others lose it."""
+    squared, none = inner(pivot, pivot), jnp.zeros_like(pivot)
+    left = jnp.where(at_slot, -jnp.sqrt(squared), matmul(face.basis, pivot))
+    return _Update(jnp.where(at_slot, none, 1), left, divide(pivot, squared), none, none)
+
+
+def _join(face: Face, pivot: Array, at_slot: Array, rough: Array, across: Array) -> _Update:
+    """For a row with the coordinates `rough`, whose part along the face is `across`.
+
+    Greville's formula updates the full slots, and Householder's reflection the vacant ones.
+    """
+    free = jnp.where(face.vacant, rough, 0)
+    squared, largest = inner(free, free), total(jnp.where(at_slot, free, 0))
+    signed = jnp.copysign(jnp.sqrt(squared), largest)
+    return _Update(
+        (~at_slot).astype(rough.dtype),
+        jnp.where(at_slot, -1, rough - free),
+        divide(across, squared),
+        jnp.where(at_slot, 0, free),
+        divide(across + signed * pivot, signed * (signed + largest)),
+    )

@@ -9,58 +9,24 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from jaxcones.numerics.active_set import Limits, settle, size_of, start
-from jaxcones.numerics.arrays import divide, epsilon, matmul, total
-from jaxcones.numerics.constraints import Constraints, Face, on_face
+from jaxcones.numerics.active_set import Limits, State, search, start
+from jaxcones.numerics.arrays import epsilon, matmul
+from jaxcones.numerics.certificates import proves_empty, settle
+from jaxcones.numerics.constraints import Constraints
+from jaxcones.numerics.faces import Face, is_resolved, noise, on_face, resolve, uncertainty
+from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.rules import custom_jvp
-from jaxcones.numerics.scaling import magnitude, powers_of_two
+from jaxcones.numerics.scaling import magnitude, norm, powers_of_two
 
 
 class Outcome(NamedTuple):
-    """How a program ended. `violation` is relative to the point."""
+    """How a program ended. `residual` is that of its optimality conditions, on their own scale."""
 
-    violation: Array
+    residual: Array
     steps: Array
+    solved: Array
     empty: Array
     unbounded: Array
-
-
-@functools.partial(custom_jvp, nondiff_argnums=(0,))
-def nearest_point(limits: Limits, rows: Constraints, target: Array) -> tuple[Array, Outcome]:
-    """The point of Gx ≤ h nearest to `target`."""
-    bounds = rows.bounds()
-    down, up = powers_of_two(jnp.maximum(magnitude(target), -bounds.min()))
-    state, violation = settle(
-        rows, bounds * down, start(rows, target * down), limits, target * down
-    )
-    return state.x * up, Outcome(violation, state.steps, state.empty, jnp.zeros_like(state.empty))
-
-
-@nearest_point.defjvp
-def _nearest_point_jvp(limits: Limits, primals: Any, tangents: Any) -> Any:
-    x, outcome = nearest_point(limits, *primals)
-    face = _face_nearby(limits, *lax.stop_gradient((primals[0], primals[1], x)))
-    _, tangent = jax.jvp(
-        lambda rows, w: on_face(rows, face, w, lax.stop_gradient(x)), primals, tangents
-    )
-    return (x, outcome), (tangent, zero_from_primal(outcome))
-
-
-def _face_nearby(limits: Limits, rows: Constraints, target: Array, x: Array) -> Face:
-    """The face that the target would project to after an infinitesimal generic move.
-
-    The search's own face will not do. It lacks an equality that the target meets already, and it
-    may tie two eigenvalues that are equal but free to part. The move descends, as a spectrum does.
-    """
-    n, eps = len(x), epsilon(x)
-    size = jnp.maximum(size_of(target), size_of(x))
-    tight = rows.bounds() - rows.apply(x) <= 32 * eps * size
-    move = np.cumsum(np.random.default_rng(0).uniform(1, 2, n))[::-1] / n
-    # The move is this much longer than the rounding errors in target − x.
-    aim = divide(target - x, size) * (1 / (64 * n * eps)) + move.astype(x.dtype)
-    bounds = jnp.where(tight, jnp.zeros((), x.dtype), jnp.inf)
-    limits = limits._replace(max_steps=max(limits.max_steps, default_steps(rows)))
-    return settle(rows, bounds, start(rows, aim), limits, aim)[0].face
 
 
 def default_steps(rows: Constraints) -> int:
@@ -68,26 +34,89 @@ def default_steps(rows: Constraints) -> int:
     return 50 + 10 * (len(rows.bounds()) + rows.A.shape[1])
 
 
+def _project(limits: Limits, rows: Constraints, target: Array) -> tuple[Array, Outcome, State]:
+    """Also returns the last state, at unit scale and with 0 for multipliers within rounding."""
+    down, up = powers_of_two(jnp.maximum(magnitude(target), -rows.bounds().min()))
+    bounds, target = rows.bounds() * down, target * down
+    s, residual = settle(rows, bounds, target, start(rows, target), limits)
+    rounding = noise(rows, s.face, jnp.abs(target) + jnp.abs(s.x), s.multipliers)
+    error = uncertainty(rows, s.face, bounds, s.x) + norm(jnp.where(s.face.vacant, rounding, 0))
+    solved = (residual <= limits.tol) & is_resolved(error, s.x, target, limits.tol)
+    empty = proves_empty(rows, bounds, s, limits.tol)
+    outcome = Outcome(residual, s.steps, solved, empty, jnp.zeros_like(empty))
+    multipliers = jnp.where(s.multipliers > 8 * rounding, s.multipliers, 0)
+    return s.x * up, outcome, s._replace(multipliers=multipliers)
+
+
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
+def nearest_point(limits: Limits, rows: Constraints, target: Array) -> tuple[Array, Outcome]:
+    """The point of Gx ≤ h nearest to `target`."""
+    return _project(limits, rows, target)[:2]
+
+
+@nearest_point.defjvp
+def _nearest_point_jvp(limits: Limits, primals: Any, tangents: Any) -> Any:
+    fixed, target = lax.stop_gradient(primals)
+    x, outcome, state = _project(limits, fixed, target)
+    face = _face_nearby(limits, fixed, x, outcome.residual, state)
+    point, tangent = jax.jvp(lambda rows, w: on_face(rows, face, w, x), primals, tangents)
+    return (point, outcome), (tangent, zero_from_primal(outcome))
+
+
+def _face_nearby(limits: Limits, rows: Constraints, x: Array, residual: Array, s: State) -> Face:
+    """The face that the target would project to after an infinitesimal generic move.
+
+    The search's own face will not do. It lacks an equality that the target meets already, and it
+    may tie two eigenvalues that are equal but free to part. The move descends, as a spectrum does.
+    Beside it every positive multiplier is huge, so away from a kink the face stays as it is.
+    """
+    n, eps, bounds = len(x), epsilon(x), rows.bounds()
+    margin = 16 * eps + 2 * jnp.minimum(residual, limits.tol)
+    tight = (bounds - rows.apply(x) <= margin * rows.scales(bounds, x)) | (s.face.slots >= 0)
+    move = (np.cumsum(np.random.default_rng(0).uniform(1, 2, n))[::-1] / n).astype(x.dtype)
+    weights = jnp.where(s.face.vacant, 0, matmul(s.face.basis, jnp.asarray(move)))
+    held = s.multipliers * powers_of_two(magnitude(s.multipliers))[0]
+    s = start(rows, s.face.along(jnp.asarray(move)))._replace(
+        face=s.face, multipliers=jnp.where(held > 0, (held + eps) / eps**3, weights)
+    )
+    bounds = jnp.where(tight, jnp.zeros((), x.dtype), jnp.inf)
+    limits = limits._replace(max_steps=default_steps(rows))
+    return search(rows, bounds, varying_like(s, x), limits).face
+
+
 def lowest_point(limits: Limits, rows: Constraints, cost: Array) -> tuple[Array, Outcome]:
     """A point of Gx ≤ h with the least ⟨cost, x⟩: the projection of a point far along −cost.
 
     From that far the polyhedron looks like its recession cone. Projecting onto the cone either
     finds a ray of descent or writes −cost as a positive sum of rows. Their face, with huge
-    multipliers, starts the projection proper, so the far point itself is never formed.
+    multipliers, starts the projection proper, so no step is as long as the way to the far point.
     """
     fixed, cost = lax.stop_gradient((rows, cost))
     bounds, eps = fixed.bounds(), epsilon(cost)
     finite = bounds < jnp.inf
     aim = -cost * powers_of_two(magnitude(cost))[0]
-    cone, _ = settle(fixed, jnp.where(finite, 0, bounds), start(fixed, aim), limits, aim)
-    unbounded = magnitude(cone.x) > 16 * eps * (size_of(aim) + total(cone.multipliers))
+
+    def split_aim(face: Face) -> tuple[Array, Array]:
+        """Whether the cost falls along the face, and whether it falls away from a row."""
+        rough = matmul(face.basis, aim)
+        parts = resolve(fixed, face, aim, rough)[0]
+        return (face.vacant & (parts != 0)).any(), (~face.vacant & (parts < 0)).any()
+
+    cone, residual = settle(fixed, jnp.where(finite, 0, bounds), aim, start(fixed, aim), limits)
+    ray = (residual <= limits.tol) & (cone.x != 0).any() & split_aim(cone.face)[0]
 
     down, up = powers_of_two(magnitude(jnp.where(finite, bounds, 0)))
-    state = cone._replace(
-        x=matmul(cone.face.select(bounds * down), cone.face.inverse),
-        multipliers=cone.multipliers / eps**2,
-        excused=jnp.zeros_like(cone.excused),
+    bounds, far = bounds * down, 1 / eps**2
+    s = cone._replace(
+        x=matmul(cone.face.select(bounds), cone.face.basis),
+        multipliers=jnp.maximum(cone.multipliers, 0) * far,
+        steps=jnp.maximum(cone.steps, 1),
     )
-    state, violation = settle(fixed, bounds * down, state, limits)
-    x = state.x * up
-    return on_face(rows, state.face, x, x), Outcome(violation, state.steps, state.empty, unbounded)
+    # With a ray, what is left of the cost is bounded, and the rest of the run looks for a member.
+    s, residual = settle(fixed, bounds, (aim - cone.x) * far, s, limits)
+    member = residual <= limits.tol
+    error = uncertainty(fixed, s.face, bounds, s.x)
+    solved = member & ~jnp.logical_or(*split_aim(s.face)) & is_resolved(error, s.x, s.x, limits.tol)
+    empty = proves_empty(fixed, bounds, s, limits.tol)
+    x = s.x * up
+    return on_face(rows, s.face, x, x), Outcome(residual, s.steps, solved, empty, ray & member)

@@ -9,16 +9,19 @@ from jaxcones.core.batching import Shape
 from jaxcones.core.pytree import parameter
 from jaxcones.core.sets import Requirements, Set
 from jaxcones.core.solution import Report, Status
-from jaxcones.numerics.arrays import divide, epsilon, inner, matmul
-from jaxcones.numerics.constraints import Constraints, Face, on_face, unit_rows
-from jaxcones.numerics.scaling import magnitude, norm, powers_of_two
-from jaxcones.numerics.singular import svd
+from jaxcones.numerics.arrays import divide, epsilon, every, inner
+from jaxcones.numerics.constraints import Constraints, unit_rows
+from jaxcones.numerics.derivatives import corrected
+from jaxcones.numerics.equations import nearest_solution
+from jaxcones.numerics.faces import on_face
+from jaxcones.numerics.scaling import magnitude, powers_of_two
 from jaxcones.vector.polyhedron import check_rows
 
 
 class _OneRow(Set):
     a: Any = parameter(1)
     b: Any = parameter(0)
+    _can_fail: ClassVar[bool] = True
 
     def _check_fields(self) -> None:
         if self.a.ndim == 0:
@@ -29,44 +32,57 @@ class _OneRow(Set):
         return self.a.shape[-1]
 
     def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
-        yield xp.isfinite(self.a).all(-1) & (self.a != 0).any(-1), "a finite, nonzero a"
+        yield xp.isfinite(self.a), "a finite a"
         yield xp.isfinite(self.b), "a finite b"
 
-    def _onto_plane(self, x: Array) -> tuple[Array, Array]:
-        """The nearest point with ⟨a, x⟩ = b, and whether x lies above that plane."""
+    def _scaled(self) -> tuple[Array, Array]:
         down = powers_of_two(magnitude(self.a))[0]
-        a, b = self.a * down, self.b * down
-        normal, excess = a / inner(a, a), inner(a, x) - b
-        x = x - excess * normal
-        # The second step takes out the first one's rounding, which is on the scale of the input.
-        return x - lax.stop_gradient((inner(a, x) - b) * normal), excess > 0
+        return self.a * down, self.b * down
+
+    def _report(self, x: Array, holds_at_zero: Array) -> Report:
+        """With a = 0, every point is a member or none is."""
+        return Report.exact(x).flag(every(self.a == 0) & ~holds_at_zero, Status.INFEASIBLE)
+
+
+def _onto_plane(a: Array, b: Array, x: Array) -> Array:
+    """The nearest point with ⟨a, x⟩ = b, or x itself if a is 0."""
+    normal = divide(a, inner(a, a))
+    rough = x - (inner(a, x) - b) * normal
+    # The first step errs on the scale of the input. An entry that cancelled holds nothing else.
+    point = jnp.where(jnp.abs(rough) <= 4 * epsilon(x) * jnp.abs(x), 0, rough)
+    return corrected(rough, point - (inner(a, point) - b) * normal)
 
 
 class Hyperplane(_OneRow):
-    """{x: ⟨a, x⟩ = b}.
+    """{x: ⟨a, x⟩ = b}. If a is 0, every point stays, or the status is `INFEASIBLE` if b ≠ 0.
 
     >>> print(jc.Hyperplane([1, 1], 1).project([0, 0]))
     [0.5 0.5]
     """
 
-    def _project(self, x: Array) -> Array:
-        return self._onto_plane(x)[0]
+    def _solve(self, x: Array) -> tuple[Array, Report]:
+        return _onto_plane(*self._scaled(), x), self._report(x, self.b == 0)
 
 
 class Halfspace(_OneRow):
-    """{x: ⟨a, x⟩ ≤ b}.
+    """{x: ⟨a, x⟩ ≤ b}. If a is 0, every point stays, or the status is `INFEASIBLE` if b < 0.
 
     >>> print(jc.Halfspace([1, 1], 1).project([2, 1]))
     [1. 0.]
     """
 
-    def _project(self, x: Array) -> Array:
-        point, above = self._onto_plane(x)
-        return jnp.where(above, point, x)
+    def _solve(self, x: Array) -> tuple[Array, Report]:
+        a, b = self._scaled()
+        above = inner(a, x) > b
+        # A bound that is far off may have overflowed, and must stay out of the gradient.
+        point = _onto_plane(a, jnp.where(above, b, 0), x)
+        return jnp.where(above, point, x), self._report(x, self.b >= 0)
 
 
 class Affine(Set):
     """{x: Ax = b}. Rows may depend on each other; if they contradict, the status is `INFEASIBLE`.
+
+    If they are too close to dependent for the dtype to resolve the point, it is `MAX_ITERATIONS`.
 
     >>> print(jc.Affine([[1, 1, 0], [2, 2, 0]], [1, 2]).project([0, 0, 7]).round(4))
     [0.5 0.5 7. ]
@@ -91,18 +107,6 @@ class Affine(Set):
         if not len(self.A):
             return x, Report.exact(x)
         rows = Constraints(*unit_rows(self.A, jnp.broadcast_to(self.b, len(self.A))))
-        A, b, point = lax.stop_gradient((rows.A, rows.b, x))
-        left, values, right = svd(A)
-        kept = values > 4 * max(A.shape) ** 0.5 * epsilon(x) * values.max()
-        inverse = matmul(left * jnp.where(kept, divide(1.0, values), 0)[None, :], right.T)
-
-        nearest = matmul(b, inverse)
-        nearest += matmul(b - matmul(A, nearest), inverse)
-        allowed = epsilon(x) ** 0.8 * (norm(b) + values.max() * norm(nearest))
-        empty = (norm(b - matmul(A, nearest)) > 4 * allowed) | ((A == 0).all(1) & (b != 0)).any()
-        point = jnp.where(kept.sum() == len(x), nearest, point)
-        for _ in range(3):
-            point += matmul(b - matmul(A, point), inverse)
-        index = jnp.arange(len(A), dtype=jnp.int32)
-        point = on_face(rows, Face(index, index, inverse), x, point)
-        return point, Report.exact(x).flag(empty, Status.INFEASIBLE)
+        face, point, residual, solved, empty = nearest_solution(*lax.stop_gradient((rows, x)))
+        report = Report.ended(residual, jnp.int32(0), solved).flag(empty, Status.INFEASIBLE)
+        return on_face(rows, face, x, point), report

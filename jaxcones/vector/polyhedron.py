@@ -105,13 +105,12 @@ class Polyhedron(LinearRows, LinearSet):
         return Constraints(*unit_rows(A, b))
 
     def _run(self, program: Any, rows: Constraints, x: Array) -> tuple[Array, Report]:
-        tol = epsilon(x) ** 0.8 if self.tol is None else self.tol
+        tol = epsilon(x) ** 0.8 if self.tol is None else max(self.tol, 16 * epsilon(x))
         steps = default_steps(rows) if self.max_iterations is None else self.max_iterations
         end: Outcome
         point, end = program(Limits(tol, steps), rows, x)
-        short = ~(end.violation <= max(tol, 8 * epsilon(x)))
-        report = Report.ended(end.violation, end.steps, ~short)
-        report = report.flag(end.unbounded & (end.steps < steps), Status.UNBOUNDED)
+        report = Report.ended(end.residual, end.steps, end.solved)
+        report = report.flag(end.unbounded, Status.UNBOUNDED)
         return point, report.flag(end.empty, Status.INFEASIBLE)
 
     def _solve(self, x: Array) -> tuple[Array, Report]:

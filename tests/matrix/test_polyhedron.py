@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -136,3 +137,17 @@ def test_a_lift_refuses_a_set_that_depends_on_the_order():
         with pytest.raises(ValueError, match="every order"):
             jc.Eigenvalues(vector_set)
     assert isinstance(jc.Eigenvalues(jc.NonnegativeCone()), jc.Cone)
+
+
+def test_derivative_of_a_large_matrix_close_to_a_kink(rng):
+    """λₙ ≥ −b, in float32. A diagonal move meets only the derivative of the QP."""
+    n = 100
+    values = np.float32(np.append(np.linspace(4, 0.01, n - 2), [-0.002, -0.01]))
+    move = rng.normal(size=n).astype(np.float32)
+
+    def diagonal(b, values):
+        return jc.EigenvaluePolyhedron(-np.eye(n)[-1:], b).project(jnp.diag(values)).diagonal()
+
+    b = np.zeros(1, np.float32)
+    pushed = jax.jit(lambda: jax.jvp(diagonal, (b, values), (b + 1, move))[1])()
+    assert_allclose(pushed, np.where(values > 0, move, -1), atol=1e-4)

@@ -1,10 +1,13 @@
 import jax
+import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxcones as jc
 from tests import polyhedra
+from tests.convergence.polyhedra import draw, exact_projection
 from tests.helpers import difference
 
 
@@ -74,3 +77,114 @@ def test_affine_set_with_dependent_and_badly_scaled_rows(rng, dtype):
     assert_allclose(jacobian, np.eye(5) - np.linalg.pinv(A) @ A, atol=100 * np.finfo(dtype).eps)
     status = jc.Affine(A, b + [0, 0, 0, 0.01]).project_with_info(x.astype(dtype)).status
     assert (status == int(jc.Status.INFEASIBLE)).all()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "unit"), [(np.float32, 1e4), (np.float32, 1e5), (np.float64, 1e9)]
+)
+def test_a_column_in_other_units(dtype, unit):
+    A = np.array([[1, 1, 1], [1, 3, -2], [1, 2, -2], [3, -1, 3], [-2, -1, 3]]) * [[1, 1, unit]]
+    b, x = np.array([-1, -1, 2, 7, -8]), np.array([-3, -1, -2], dtype)
+    point = jc.Polyhedron(A, b).project(x)
+    assert_allclose(point, exact_projection(A, b, x), rtol=64 * np.finfo(dtype).eps)
+    assert_allclose(point, [-2.470729, -3.117682, -5.35305 / unit], rtol=1e-4)
+
+
+def test_a_small_entry_meets_its_row_beside_a_huge_one():
+    point = jc.Polyhedron(-np.eye(3), [0, 0, -1e-12]).project(np.float32([1e15, -1e-9, -1]))
+    assert_allclose(point, [1e15, 0, 1e-12], rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["affine", "polyhedron"])
+def test_vandermonde_rows_are_solved_or_reported(rng, dtype, kind):
+    """From 3 rows to 12, padded with zero rows. float64 resolves ten of them, and float32 four."""
+    A = np.float32(np.vander(np.linspace(0, 1, 30), 12, increasing=True).T)
+    A = np.array([A * (np.arange(12) < k)[:, None] for k in range(3, 13)], dtype)
+    b, x = np.float32(A @ rng.normal(size=30)).astype(dtype), rng.normal(size=30).astype(dtype)
+    set = jc.Affine(A, b) if kind == "affine" else jc.Polyhedron(A_eq=A, b_eq=b)
+    solution = set.project_with_info(x)
+    solved = np.asarray(solution.converged)
+    assert solved[: 2 if dtype == np.float32 else 8].all()
+    assert (solution.status <= int(jc.Status.MAX_ITERATIONS)).all()
+    with mpmath.workdps(50):
+        for i in np.flatnonzero(solved):
+            N, h, w = (mpmath.matrix(a.tolist()) for a in (A[i, : i + 3], b[i, : i + 3], x))
+            exact = np.array(list(w + N.T * mpmath.lu_solve(N * N.T, h - N * w)), float)
+            allowed = 2 * np.finfo(dtype).eps ** 0.5 * np.linalg.norm(exact)
+            assert np.linalg.norm(np.asarray(solution.x)[i] - exact) <= allowed
+    if dtype == np.float32:
+        with pytest.warns(RuntimeWarning, match="MAX_ITERATIONS"):
+            set.project(x)
+
+
+def _pushed(make, A, b, x, moves):
+    def one(x, moves):
+        return jax.jvp(lambda A, b, x: make(A, b).project(x), (A, b, x), moves)[1]
+
+    return jax.jit(jax.vmap(one))(x, moves)
+
+
+def test_derivatives_in_many_dimensions_close_to_a_kink(rng):
+    """For the orthant they have a closed form: x where it is positive, and dA·x − db elsewhere."""
+    n = 300
+    x = rng.normal(size=(4, n)).astype(np.float32)
+    x[0] = [-0.01] + [3] * (n - 1)
+    x[1, :4] = 1e-6, -1e-6, 1e4, -1e4
+    dA, db, dx = (rng.normal(size=(4, *shape)).astype(np.float32) for shape in [(n, n), [n], [n]])
+    A, b = -np.eye(n, dtype=np.float32), np.zeros(n, np.float32)
+    free = dx + np.einsum("kij,ki->kj", dA, np.minimum(x, 0))
+    expected = np.where(x > 0, free, np.einsum("kij,kj->ki", dA, np.maximum(x, 0)) - db)
+    pushed = _pushed(jc.Polyhedron, A, b, x, (dA, db, dx))
+    assert_allclose(pushed, expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("decades", [0, 4])
+def test_derivatives_in_float32_with_dense_rows(rng, decades):
+    m, n, count = 60, 40, 4
+    A, b, _, _, _, columns = draw(rng, "random", "columns", m, n, decades)
+    A, b, x = np.float32(A), np.float32(b), np.float32(rng.normal(size=(count, n)))
+    dA, db, dx = (rng.normal(size=(count, *a.shape)) for a in (A, b, x[0]))
+    moves = dA * columns, db, dx
+    pushed = _pushed(jc.Polyhedron, A, b, x, tuple(map(np.float32, moves)))
+    for i in range(count):
+        ends = [
+            exact_projection(
+                *(a + step * move[i] for a, move in zip((A, b, x[i]), moves, strict=True))
+            )
+            for step in (1e-7, -1e-7)
+        ]
+        expected = (ends[0] - ends[1]) / 2e-7
+        assert_allclose(pushed[i], expected, atol=1e-3 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    ("make", "empty"),
+    [
+        (jc.Halfspace, [False, False, True]),
+        (jc.Hyperplane, [True, False, True]),
+        (lambda a, b: jc.Affine(a[..., None, :], b[..., None]), [True, False, True]),
+        (lambda a, b: jc.Polyhedron(a[..., None, :], b[..., None]), [False, False, True]),
+    ],
+    ids=["halfspace", "hyperplane", "affine", "polyhedron"],
+)
+def test_a_zero_row_holds_everywhere_or_nowhere(make, empty):
+    a, b = np.array([[0.0, 0], [0, 0], [0, 0], [1, 1]]), np.array([1, 0, -1e-30, 1])
+    x, empty = np.array([2.0, 1]), np.array([*empty, False])
+    solution = make(a, b).project_with_info(x)
+    assert_allclose(solution.status, empty * int(jc.Status.INFEASIBLE))
+    assert_allclose(solution.x, np.where(empty[:, None], np.nan, [x, x, x, [1, 0]]), atol=1e-15)
+    with pytest.warns(RuntimeWarning, match="INFEASIBLE"):
+        make(a, b).project(x)
+
+    def first_entries(a, b, x):
+        return jnp.nansum(make(a, b).project(x)[:, 0])
+
+    by_a, by_b, by_x = jax.jit(jax.grad(first_entries, (0, 1, 2)))(a, b, x)
+    assert_allclose(by_a, [[0, 0]] * 3 + [[-1, 0.5]], atol=1e-15)
+    assert_allclose(by_b, [0, 0, 0, 0.5])
+    assert_allclose(by_x, [(~empty).sum() - 0.5, -0.5])
+
+
+def test_a_far_point_lands_on_a_plane_on_the_planes_own_scale():
+    point = jc.Hyperplane([3, 3, 0], 1).project(np.float32([1e20, 1e20, 5]))
+    assert_allclose(point, [1 / 6, 1 / 6, 5], rtol=1e-6)

@@ -1,0 +1,110 @@
+"""Taking the active-set method to a point that meets the optimality conditions, and its proofs."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcones.numerics.active_set import Limits, State, may_step, search
+from jaxcones.numerics.arrays import divide, epsilon, inner, matmul
+from jaxcones.numerics.constraints import Constraints
+from jaxcones.numerics.faces import Face, noise, resolve
+from jaxcones.numerics.loops import varying_like
+from jaxcones.numerics.scaling import magnitude
+
+# A pass leaves an error of eps times the point it began at. This many span float64's range.
+_MAX_PASSES = 24
+
+
+def settle(
+    rows: Constraints, bounds: Array, target: Array, state: State, limits: Limits
+) -> tuple[State, Array]:
+    """Projects `target` onto Gx ≤ bounds. Returns the state and its optimality residual.
+
+    A search leaves errors on the scale of its steps, which may be far above that of the point or
+    of one row. So searches and corrections alternate until the conditions hold on their own scale.
+    """
+
+    def one_pass(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        before, _, passes = carry
+        s = search(rows, bounds, before, limits)
+        return *_polish(rows, bounds, target, s, before.steps == 0), passes + 1
+
+    def unfinished(carry: tuple[State, Array, Array]) -> Array:
+        s, residual, passes = carry
+        wanted = jnp.where(passes < 3, 16 * epsilon(s.x), limits.tol)
+        return (passes == 0) | (may_step(s, limits) & (residual > wanted) & (passes < _MAX_PASSES))
+
+    carry = state, jnp.zeros_like(state.moved), jnp.int32(0)
+    return lax.while_loop(unfinished, one_pass, varying_like(carry, state.x, rows.A, bounds))[:2]
+
+
+def violation(rows: Constraints, face: Face, bounds: Array, x: Array) -> Array:
+    """The most by which a row fails, or one of the face is slack, relative to its own scale."""
+    excess = rows.apply(x) - bounds
+    excess = jnp.where(face.slots >= 0, jnp.abs(excess), jnp.maximum(excess, 0))
+    return jnp.where(jnp.isfinite(x).all(), divide(excess, rows.scales(bounds, x)).max(), jnp.inf)
+
+
+def _beyond(values: Array, margin: Array) -> Array:
+    return jnp.where(jnp.abs(values) > margin, values, 0)
+
+
+def onto_face(rows: Constraints, face: Face, bounds: Array, x: Array, margin: Array) -> Array:
+    """Corrects the rows of the face that are off by more than `margin` times their scale."""
+    shortfall = _beyond(bounds - rows.apply(x), margin * rows.scales(bounds, x))
+    move = matmul(face.select(shortfall), face.basis)
+    # A row such as x₁ ≥ 0 holds on its own scale only if rounding is cleared to an exact 0.
+    return _beyond(x + move, 8 * epsilon(x) * magnitude(move))
+
+
+def _polish(
+    rows: Constraints, bounds: Array, target: Array, s: State, first: Array
+) -> tuple[State, Array]:
+    """Takes the errors of the steps out of x and μ, and measures the conditions there.
+
+    After short steps, residuals within rounding stay: a correction would only draw them anew.
+    """
+    eps, face, vacant = epsilon(s.x), s.face, s.face.vacant
+
+    def pull(x: Array, multipliers: Array) -> Array:
+        return matmul(face.basis, target - x - face.combine(rows, multipliers))
+
+    far = first | (s.moved > magnitude(s.x) / 16)
+    aims, margin = bounds + jnp.where(far, 0, s.relaxed), jnp.asarray(4 * eps, s.x.dtype)
+    x = _beyond(s.x, 4 * eps * s.moved)
+    x = onto_face(rows, face, aims, x, jnp.where(far, 0, margin))
+
+    rounding = noise(rows, face, jnp.abs(target) + jnp.abs(x), s.multipliers)
+    change = pull(x, s.multipliers)
+    multipliers = jnp.where(vacant, 0, s.multipliers + change)
+    slide = jnp.where(vacant, _beyond(change, jnp.where(first, 0, 8 * rounding)), 0)
+    move = matmul(slide, face.basis)
+    x = _beyond(x + move, 8 * eps * magnitude(move))
+    # A vertex, or the apex of a cone, owes nothing to a far target but noise.
+    pinned = (~vacant | (jnp.abs(matmul(face.basis, x)) <= 8 * rounding)).all()
+    small = (face.select(bounds) == 0).all() | (magnitude(x) <= eps**0.5 * s.moved)
+    x = jnp.where(far & pinned & small, 0, x)
+    for _ in range(2):
+        x = onto_face(rows, face, aims, x, margin)
+
+    clipped = jnp.maximum(multipliers, 0)
+    stationarity = eps * divide(jnp.abs(pull(x, clipped)), rounding).max()
+    multipliers = jnp.where(multipliers < -8 * rounding, multipliers, clipped)
+    residual = jnp.maximum(violation(rows, face, bounds, x), stationarity)
+    return s._replace(x=x, multipliers=multipliers), residual
+
+
+def proves_empty(rows: Constraints, bounds: Array, s: State, tol: float) -> Array:
+    """Whether the blocked row and the face give Farkas's y ≥ 0 with Gᵀy = 0 and ⟨h, y⟩ < 0.
+
+    Each column must cancel on its own scale, and ⟨h, y⟩ must outweigh the errors of y.
+    """
+    face, normal = s.face, rows.row(s.entering)
+    weights, margin = resolve(rows, face, normal, matmul(face.basis, normal))
+    involved = ~face.vacant & (weights < 0)
+    y = face.by_row(jnp.where(involved, -weights, 0))
+    y = jnp.where(jnp.arange(len(y), dtype=jnp.int32) == s.entering, 1, y)
+    leftover = jnp.abs(rows.combine(y))
+    cancels = (leftover <= epsilon(y) ** (2 / 3) * rows.combined_terms(y)).all()
+    doubt = inner(jnp.where(involved, margin, 0), jnp.abs(face.select(bounds)))
+    doubt += inner(leftover, jnp.abs(s.x)) + tol * inner(y, jnp.where(y > 0, jnp.abs(bounds), 0))
+    return s.blocked & cancels & (inner(y, jnp.where(y > 0, bounds, 0)) < -doubt)
