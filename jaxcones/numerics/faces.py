@@ -77,7 +77,8 @@ def noise(rows: Constraints, face: Face, vector: Array, weights: Array) -> Array
     """
     sizes = term_sizes(rows, face, vector, weights)
     down, up = powers_of_two(magnitude(sizes))
-    squares = ((face.basis * (sizes * down)[None, :]) ** 2).sum(1)
+    # As a product: a CPU runs a sum by a library call, and then cannot compile the loop around it.
+    squares = matmul((face.basis * (sizes * down)[None, :]) ** 2, jnp.ones_like(sizes))
     return epsilon(vector) * jnp.sqrt(squares + float(jnp.finfo(vector.dtype).tiny)) * up
 
 

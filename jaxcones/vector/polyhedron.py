@@ -78,12 +78,13 @@ class LinearRows(Set):
 class Polyhedron(LinearRows, LinearSet):
     """{x: Ax ≤ b, A_eq·x = b_eq}, solved to working precision by an active-set method.
 
-    Rows may repeat, vanish or differ in scale, and entries of b may be inf. An empty set gives
-    NaN and the status `INFEASIBLE`.
+    Rows may repeat or vanish, rows and columns may differ in scale, and entries of b may be inf.
+    A set that is proved empty gives NaN and the status `INFEASIBLE`. Rows too close to dependent
+    for the dtype to resolve the point give `MAX_ITERATIONS`.
 
     Args:
-        tol: The relative amount by which rows may contradict each other before the set counts
-            as empty. The default is 3e-13 in float64 and 3e-6 in float32.
+        tol: The amount by which a row may fail, relative to Σ|aᵢⱼ·xⱼ| + |bᵢ| at the result. The
+            default is 3e-13 in float64 and 3e-6 in float32, and less than 16·eps counts as that.
         max_iterations: The cap on steps, each of which adds or drops one row.
 
     >>> print(jc.Polyhedron([[1, 1], [-1, 0]], [1, 0]).project([-1, 3]).round(4))

@@ -139,7 +139,7 @@ def test_a_lift_refuses_a_set_that_depends_on_the_order():
     assert isinstance(jc.Eigenvalues(jc.NonnegativeCone()), jc.Cone)
 
 
-def test_derivative_of_a_large_matrix_close_to_a_kink(rng):
+def test_derivative_of_a_large_matrix_close_to_a_kink(rng, default_settings):
     """λₙ ≥ −b, in float32. A diagonal move meets only the derivative of the QP."""
     n = 100
     values = np.float32(np.append(np.linspace(4, 0.01, n - 2), [-0.002, -0.01]))
