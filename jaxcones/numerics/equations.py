@@ -59,6 +59,7 @@ def nearest_solution(rows: Constraints, target: Array) -> tuple[Face, Array, Arr
     down, up = powers_of_two(jnp.maximum(magnitude(target), magnitude(rows.b)))
     b, target = rows.b * down, target * down
 
+    assert face.span is not None
     # A single point owes nothing to the target but noise.
     aim = jnp.where((face.span != 0).any(1).sum() == len(target), 0, target)
     first = varying_like((jnp.zeros_like(aim), jnp.zeros_like(b)), aim, b, rows.A)
