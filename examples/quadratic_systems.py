@@ -24,18 +24,25 @@ def error(Q, b, x):
 
 @jax.jit
 def newton(Q, b, x):
-    """The least error along a run of Newton's method, which wanders when it finds no root."""
+    """The error after Newton's method, each step halved until the error falls (Armijo's rule)."""
+    shares = 0.5 ** jnp.arange(50)
 
     def step(state):
-        x, least, count = state
+        x, last, _, count = state
         half_jacobian = Q @ x
         residual = half_jacobian @ x - b
-        least = jnp.fmin(least, residual @ residual)
-        return x - jnp.linalg.solve(2 * half_jacobian, residual), least, count + 1
+        move = -jnp.linalg.solve(2 * half_jacobian, residual)
+        # The residual is quadratic along the move, so all the shares are tried at once.
+        trials = jnp.outer(1 - shares, residual) + jnp.outer(shares**2, Q @ move @ move)
+        errors = jnp.sum(trials**2, 1)
+        falls = errors < (1 - 1e-4 * shares) * last
+        x = jnp.where(falls.any(), x + shares[falls.argmax()] * move, x)
+        return x, error(Q, b, x), falls.any(), count + 1
 
-    return jax.lax.while_loop(
-        lambda s: (s[2] < steps // 2) & (s[1] > 1e-18), step, (x, jnp.inf, 0)
-    )[1]
+    def unfinished(state):
+        return (state[1] > 1e-18) & state[2] & (state[3] < steps // 2)
+
+    return jax.lax.while_loop(unfinished, step, (x, error(Q, b, x), True, 0))[1]
 
 
 @jax.jit

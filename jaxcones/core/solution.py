@@ -28,7 +28,7 @@ _MESSAGES = {
     Status.CONVERGED: "The result meets the tolerance.",
     Status.MAX_ITERATIONS: (
         "The iteration stopped before it met the tolerance. Raise max_iterations, loosen tol, "
-        "or compute in float64."
+        "give the variables similar scales, or compute in float64."
     ),
     Status.INFEASIBLE: (
         "The set is empty, so the result is NaN. Look for constraints that contradict each "

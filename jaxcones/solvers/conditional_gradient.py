@@ -1,21 +1,20 @@
 """The Frank-Wolfe method: Algorithm 2 of Garner, Lerman and Zhang."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcones.core.axes import Along
 from jaxcones.core.inputs import check_positive, check_stopping
 from jaxcones.core.linear import LinearSet, linear_min_near
-from jaxcones.core.sets import check_input
+from jaxcones.core.pytree import Pytree
+from jaxcones.core.sets import Set
 from jaxcones.core.solution import Solution, Status
-from jaxcones.core.trees import blaming
 from jaxcones.numerics.arrays import choose, divide
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.scaling import norm
+from jaxcones.solvers.descent import minimise
 from jaxcones.solvers.problem import Blocks, Point, Problem, Progress, move
 from jaxcones.vector.box import Box
 
@@ -37,12 +36,11 @@ def frank_wolfe(
 
     Each step heads for the minimiser of the linearised objective. On a set that may be unbounded,
     that point's eigenvalues (or entries) stay within `radius` of the iterate's: subproblem (22).
-    The residual is the decrease that the linearisation promises, relative to |fun(x)|, with that
-    reference held between 1e-7 (1e-3 in float32) and 1 times the largest promise so far.
+    Once the decrease that the linearisation promises is below 1e-4 of |fun(x)|, or the steps are
+    slow, Newton's method judges the point and finishes the solve, as in `projected_gradient`.
 
     Args:
         radius: The paper's is 1. By default it follows the size of each block.
-        tol: The residual to stop at: by default 1e-4.
 
     The other arguments are those of `projected_gradient`.
 
@@ -53,27 +51,28 @@ def frank_wolfe(
     """
     tol, limit = check_stopping("frank_wolfe", tol, max_iterations)
     check_positive("frank_wolfe: radius", radius)
-    problem = Problem(fun, sets, x0)
-    for (path, set), block in zip(problem.sets, problem.given, strict=True):
-        with blaming(path):
-            _check_suitable(set, block)
+    return minimise("frank_wolfe", _Method(radius), fun, sets, x0, tol, limit, history, callback)
 
-    def remember(start: Point) -> _Memory:
+
+class _Method(Pytree):
+    radius: Array | float | None
+
+    def check(self, set: Set, items: Array) -> None:
+        _check_suitable(set, items)
+
+    def handover(self, tol: float) -> float:
+        return max(tol, 1e-4)  # The gap falls as 1/steps, so a smaller one is out of reach.
+
+    def remember(self, problem: Problem, start: Point) -> "_Memory":
         zero = jnp.zeros_like(start.value)
         sizes = [jnp.where(size > 0, size, 1) for size in _sizes(problem, start.x)]
         return _Memory(zero, zero, sizes)
 
-    step = functools.partial(_step, problem, radius)
-    limit = 5000 if limit is None else limit
-    return problem.minimise(remember, step, 1e-4 if tol is None else tol, limit, history, callback)
+    def step(self, problem: Problem, state: Progress) -> Progress:
+        return _step(problem, self.radius, state)
 
 
-def _check_suitable(set: Any, block: Array) -> None:
-    if isinstance(set, Along):
-        set, block = set.set, set._items(block)[0]
-    if set is None:
-        return
-    check_input(set, block)
+def _check_suitable(set: Set, block: Array) -> None:
     name = type(set).__name__
     if reason := set._nonconvexity(block.shape[block.ndim - set.item_ndim :]):
         raise ValueError(
@@ -95,7 +94,7 @@ class _Memory(NamedTuple):
 def _sizes(problem: Problem, x: Blocks) -> Blocks:
     """The root mean square of each block's entries, or of its eigenvalues."""
     sizes = []
-    for (_, set), block in zip(problem.sets, x, strict=True):
+    for set, block in zip(problem.sets, x, strict=True):
         count = block.size / (block.shape[-1] if getattr(set, "item_ndim", 1) == 2 else 1)
         sizes.append(norm(block) / max(count, 1) ** 0.5)
     return sizes
@@ -112,7 +111,7 @@ def _vertex(set: Any, gradient: Array, x: Array, radius: Array) -> Solution:
     return set.linear_min(gradient)
 
 
-def _step(problem: Problem, radius: float | None, state: Progress) -> Progress:
+def _step(problem: Problem, radius: Array | float | None, state: Progress) -> Progress:
     here, memory = state.point, state.memory
     sizes = _sizes(problem, here.x)
     largest_sizes = list(map(jnp.maximum, sizes, memory.largest_sizes))
@@ -149,7 +148,7 @@ def _step(problem: Problem, radius: float | None, state: Progress) -> Progress:
     )
 
     largest_gap = jnp.maximum(memory.largest_gap, gap)
-    # An optimum of 0 needs a floor. It is as low as rounding allows, since a far start raises it.
+    # An optimum of 0 needs a floor. It may lean on the path: Newton's method has the last word.
     floor = largest_gap * (1e-7 if problem.eps < 1e-10 else 1e-3)
     residual = divide(gap, jnp.clip(jnp.abs(here.value), floor, largest_gap))
     memory = _Memory(divide(divide(theta, length), length), largest_gap, largest_sizes)

@@ -1,6 +1,5 @@
 """Projected gradient descent: Algorithm 1 of Garner, Lerman and Zhang, with optional momentum."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,9 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcones.core.inputs import check_positive, check_stopping
+from jaxcones.core.pytree import Pytree, static
+from jaxcones.core.sets import Set
 from jaxcones.core.solution import Solution, Status
 from jaxcones.numerics.arrays import choose, divide
 from jaxcones.numerics.loops import varying_like
+from jaxcones.solvers.descent import minimise
 from jaxcones.solvers.problem import Blocks, Point, Problem, Progress, move
 
 # The paper's α times the step h. Below ½, a short enough step passes on any set, convex or not.
@@ -33,8 +35,9 @@ def projected_gradient(
     """Minimises a smooth `fun(x)` over any sets. Every iterate is feasible, and `fun` never rises
     beyond rounding.
 
-    The residual is the length of a projected gradient step, relative to the smaller of x and a
-    free step along the largest gradient seen. It is 0 just at a stationary point.
+    Once the gradient steps are short or slow, Newton's method judges the point and finishes the
+    solve. The residual is then its estimate of the relative error in x. The solution's `x` and
+    `objective` have derivatives by what `fun` closes over and by the sets' parameters.
 
     Args:
         sets: A set, or a prefix of `x0` as for `project`.
@@ -43,6 +46,7 @@ def projected_gradient(
         step_size: The step h that each line search begins with, as in the paper. By default a
             search begins a little above where the last one ended.
         tol: The residual to stop at: by default 1e-9 in float64 and 1e-5 in float32.
+            With 0, only gradient steps are taken.
         history: Whether to record `history.objective` and `history.residual` for each step.
         callback: Called on the host after each step, with the `Solution` so far.
 
@@ -53,19 +57,27 @@ def projected_gradient(
     """
     tol, limit = check_stopping("projected_gradient", tol, max_iterations)
     check_positive("projected_gradient: step_size", step_size)
-    problem = Problem(fun, sets, x0)
-    if tol is None:
-        tol = 1e-9 if problem.eps < 1e-10 else 1e-5
+    method = _Method(step_size, bool(accelerated))
+    return minimise("projected_gradient", method, fun, sets, x0, tol, limit, history, callback)
 
-    def remember(start: Point) -> _Memory:
+
+class _Method(Pytree):
+    step_size: Array | float | None
+    accelerated: bool = static()
+
+    def check(self, set: Set, items: Array) -> None:
+        """Any set will do."""
+
+    def handover(self, tol: float) -> float:
+        return tol
+
+    def remember(self, problem: Problem, start: Point) -> "_Memory":
         size, slope = problem.norm(start.x), problem.norm(start.gradient)
         step = divide(jnp.where(size > 0, size, 1), slope)
         return _Memory(start.x, jnp.zeros_like(step), step, slope, size)
 
-    step = functools.partial(_step, problem, accelerated, step_size)
-    return problem.minimise(
-        remember, step, tol, 5000 if limit is None else limit, history, callback
-    )
+    def step(self, problem: Problem, state: Progress) -> Progress:
+        return _step(problem, self.accelerated, self.step_size, state)
 
 
 class _Memory(NamedTuple):
@@ -108,8 +120,7 @@ def _line_search(problem: Problem, base: Point, step: Array, accelerated: bool) 
         blur = 8 * problem.eps * (size + step * slope)
         timid = (length <= blur) | (100 * curvature < budget)
         accepted = (descends | (length <= blur)) & problem.is_finite(point)
-        limit = float(jnp.finfo(problem.dtype).max) / 1e4
-        diverges = (point.value < -limit) | (accepted & (length > limit))
+        diverges = problem.diverges(point, jnp.where(accepted, length, 0))
         status = jnp.where(diverges, int(Status.UNBOUNDED), status)
         return _Trial(point, step, length, blur, timid, noise, accepted, status, last.tries + 1)
 
@@ -123,7 +134,7 @@ def _line_search(problem: Problem, base: Point, step: Array, accelerated: bool) 
 
 
 def _step(
-    problem: Problem, accelerated: bool, step_size: float | None, state: Progress
+    problem: Problem, accelerated: bool, step_size: Array | float | None, state: Progress
 ) -> Progress:
     here, memory, base = state.point, state.memory, state.point
     if accelerated:
@@ -136,6 +147,7 @@ def _step(
     overshot = accelerated & (memory.streak > 0) & ~(trial.point.value <= here.value + trial.noise)
     point = choose(trial.accepted & ~overshot, trial.point, here)
     turned = problem.dot(move(base.x, -1, point.x), move(point.x, -1, here.x)) > 0
+    # This residual only says when to ask Newton's method, so it may lean on the start.
     # A minimiser at 0 has no scale of its own, so it borrows a small one from the start.
     size = jnp.maximum(problem.norm(point.x), problem.eps**0.5 * memory.first_size)
     slope = problem.norm(base.gradient)

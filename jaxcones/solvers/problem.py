@@ -1,5 +1,7 @@
-"""What the first-order solvers share: the problem, arithmetic on blocks, and the outer loop."""
+"""The problem that the first-order solvers share, and arithmetic on its blocks."""
 
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,22 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcones.core.axes import Along
-from jaxcones.core.inputs import as_array, from_working, to_working
-from jaxcones.core.sets import Set
-from jaxcones.core.solution import Report, Solution, Status
-from jaxcones.core.trees import assign, blaming
-from jaxcones.numerics.arrays import choose, inner, times
-from jaxcones.numerics.loops import varying_like
+from jaxcones.core.pytree import static
+from jaxcones.core.solution import Solution, Status
+from jaxcones.core.trees import blaming
+from jaxcones.numerics.arrays import inner, times
 from jaxcones.numerics.scaling import norm
+from jaxcones.solvers.program import Program
 
 Blocks = list[Array]
-
-
-class History(NamedTuple):
-    """The objective and the residual after each step. The last step's values fill the rest."""
-
-    objective: Array
-    residual: Array
 
 
 class Point(NamedTuple):
@@ -55,20 +49,84 @@ def move(x: Blocks, length: Array | float, direction: Blocks) -> Blocks:
     return [a + times(d, jnp.asarray(length).astype(d.real.dtype)) for a, d in pairs]
 
 
-class Problem:
-    """A function of a pytree whose leaves, the blocks, each lie in a set or are free."""
+class Leaf(NamedTuple):
+    """What is known of a block before the solver runs.
 
-    def __init__(self, fun: Callable[[Any], Any], sets: Any, x0: Any) -> None:
-        if isinstance(sets, Set | Along) and isinstance(x0, list) and _holds_numbers(x0):
-            x0 = as_array(x0, "x0")
-        leaves, self.structure = jax.tree.flatten(x0)
-        if not leaves:
-            raise ValueError(f"x0 must hold at least one array, but got {x0!r}")
-        self.fun, self.sets = fun, assign(sets, x0)
-        self.given = [jnp.asarray(as_array(leaf, "x0")) for leaf in leaves]
-        dtypes = [to_working(leaf).real.dtype for leaf in self.given]
-        self.dtype = np.result_type(*dtypes)
-        self.eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
+    Attributes:
+        item_ndim: That of its set, or 0 if the set does not tie the entries to each other.
+    """
+
+    path: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    item_ndim: int
+    convex: bool
+
+    @property
+    def parts(self) -> int:
+        """The real numbers in an entry."""
+        return 2 if self.dtype.kind == "c" else 1
+
+    @property
+    def size(self) -> int:
+        """The real numbers in the block."""
+        return self.parts * math.prod(self.shape)
+
+
+class Layout(tuple[Leaf, ...]):
+    """The blocks, and their places in one real vector."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The widest real dtype."""
+        return np.result_type(*(np.finfo(leaf.dtype).dtype for leaf in self))
+
+    def join(self, blocks: Blocks) -> Array:
+        """The vector."""
+        parts = [p for b in blocks for p in ((b.real, b.imag) if jnp.iscomplexobj(b) else (b,))]
+        return jnp.concatenate([part.ravel().astype(self.dtype) for part in parts])
+
+    def pieces(self, vector: Array) -> Blocks:
+        """Each block's share of a vector, with the real and imaginary parts on a first axis."""
+        cut = jnp.split(vector, np.cumsum([leaf.size for leaf in self])[:-1])
+        return [v.reshape(leaf.parts, *leaf.shape) for leaf, v in zip(self, cut, strict=True)]
+
+    def split(self, vector: Array) -> Blocks:
+        """The blocks."""
+        pairs = zip(self, self.pieces(vector), strict=True)
+        pieces = [v.astype(np.finfo(leaf.dtype).dtype) for leaf, v in pairs]
+        return [lax.complex(v[0], v[1]) if len(v) == 2 else v[0] for v in pieces]
+
+    def where(self, holds: Callable[[Leaf], bool]) -> Array:
+        """A mask of the entries whose block has a property."""
+        return jnp.concatenate([jnp.full(leaf.size, holds(leaf)) for leaf in self])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A function of blocks that each lie in a set or are free. Its leaves are its parameters.
+
+    Attributes:
+        first: Gives the value and the gradient of the blocks, from `data[0]`.
+        second: Gives the Hessian at one vector times another, from `data[1]`.
+    """
+
+    sets: list[Any]
+    data: tuple[list[Array], list[Array]]
+    first: Program = static()
+    second: Program = static()
+    layout: Layout = static()
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the objective."""
+        return self.layout.dtype
+
+    @property
+    def eps(self) -> float:
+        """The machine epsilon of the coarsest block."""
+        return max(float(np.finfo(leaf.dtype).eps) for leaf in self.layout)
 
     def dot(self, u: Blocks, v: Blocks) -> Array:
         """The real inner product."""
@@ -80,44 +138,41 @@ class Problem:
 
     def evaluate(self, x: Blocks) -> Point:
         """The objective and its gradient at `x`."""
+        value, *gradient = self.first(self.data[0], *x)
+        return Point(x, value, gradient)
 
-        def objective(x: Blocks) -> Array:
-            value = jnp.asarray(self.fun(jax.tree.unflatten(self.structure, x)))
-            if value.shape or jnp.iscomplexobj(value):
-                raise ValueError(
-                    f"fun must return one real number, but gave {value.dtype}{list(value.shape)}; "
-                    "to solve a batch of problems, use jax.vmap"
-                )
-            return value.astype(self.dtype)
-
-        value, gradient = jax.value_and_grad(objective)(x)
-        return Point(x, value, [block.conj() for block in gradient])
+    def hessian(self, x: Array, v: Array) -> Array:
+        """The Hessian at the vector `x` times `v`. Where that is not finite, 0."""
+        (product,) = self.second(self.data[1], x, v)
+        return jnp.where(jnp.isfinite(product), product, 0)
 
     def is_finite(self, point: Point) -> Array:
         """Whether the value and the gradient are."""
         return jnp.isfinite(point.value) & jnp.isfinite(self.norm(point.gradient))
+
+    def diverges(self, point: Point, length: Array) -> Array:
+        """Whether the value, or the length of the step to it, is about to overflow."""
+        limit = float(jnp.finfo(self.dtype).max) / 1e4
+        return (point.value < -limit) | (length > limit)
 
     def for_each_set(
         self, solve: Callable[..., Solution | None], *arguments: Blocks
     ) -> tuple[Blocks, Array]:
         """`solve(set, *blocks).x` for each block, and the worst status. None keeps the block."""
         results, status = [], jnp.int32(Status.CONVERGED)
-        for (path, set), *blocks in zip(self.sets, *arguments, strict=True):
-            result, restore = blocks[0], lambda x: x
-            with blaming(path):
-                if isinstance(set, Along):
-                    restore = set._items(result)[1]
-                    blocks = [set._items(block)[0] for block in blocks]
-                    set = set.set
-                if (solution := solve(set, *blocks)) is not None:
-                    if solution.x.shape != blocks[0].shape:
+        for leaf, set, *blocks in zip(self.layout, self.sets, *arguments, strict=True):
+            with blaming(leaf.path):
+                owner, result, restore = as_items(set, blocks[0])
+                solution = solve(owner, result, *(as_items(set, b)[1] for b in blocks[1:]))
+                if solution is not None:
+                    if solution.x.shape != result.shape:
                         raise ValueError(
-                            f"the parameters of {set!r} make a batch of shape {solution.x.shape} "
-                            f"from x0 of shape {blocks[0].shape}; map over them with jax.vmap"
+                            f"the parameters of {owner!r} make a batch of shape {solution.x.shape} "
+                            f"from x0 of shape {result.shape}; map over them with jax.vmap"
                         )
-                    result = restore(solution.x)
+                    result = solution.x
                     status = jnp.maximum(status, solution.status.max(initial=0))
-            results.append(result)
+            results.append(restore(result))
         return results, status
 
     def project(self, x: Blocks) -> tuple[Blocks, Array]:
@@ -126,57 +181,28 @@ class Problem:
             lambda set, x: None if set is None else set.project_with_info(x), x
         )
 
-    def minimise(
-        self,
-        remember: Callable[[Point], Any],
-        step: Callable[[Progress], Progress],
-        tol: float,
-        max_iterations: int,
-        history: bool,
-        callback: Callable[[Solution], Any] | None,
-    ) -> Solution:
-        """Steps from the projected start, with `remember(start)` as the first memory."""
+    def project_vector(self, x: Array) -> Array:
+        """The projection of a vector, or NaN if it stopped short, since that proves nothing."""
+        blocks, status = self.project(self.layout.split(x))
+        return jnp.where(status == 0, self.layout.join(blocks), jnp.nan)
 
-        def solution(state: Progress, steps: Array, record: History | None = None) -> Solution:
-            report = Report.ended(state.residual, steps, state.residual <= tol)
-            report = report._replace(status=jnp.maximum(report.status, state.status))
-            x = list(map(from_working, state.point.x, self.given))
-            return report.solution(jax.tree.unflatten(self.structure, x), state.point.value, record)
-
-        def unfinished(carry: Any) -> Array:
-            state, steps, _ = carry
-            return (steps < max_iterations) & ~(state.residual <= tol) & (state.status == 0)
-
-        def advance(carry: Any) -> Any:
-            state, steps, record = step(carry[0]), carry[1], carry[2]
-            if history and max_iterations:
-                entries = state.point.value, state.residual
-                record = History(
-                    *(a.at[steps].set(v) for a, v in zip(record, entries, strict=True))
-                )
-            if callback is not None:
-                jax.debug.callback(callback, solution(state, steps + 1))
-            return state, steps + 1, record
-
-        def run(given: Blocks) -> Solution:
-            x, status = self.project([to_working(leaf) for leaf in given])
-            start = self.evaluate(x)
-            status = jnp.where(
-                (status == 0) & ~self.is_finite(start), int(Status.NON_FINITE), status
-            )
-            state = Progress(start, jnp.full((), jnp.inf, self.dtype), status, remember(start))
-            blank = jnp.zeros(max_iterations, self.dtype)
-            carry = state, jnp.int32(0), History(blank, blank) if history else None
-            carry = varying_like(carry, start.value, *x)
-            state, steps, record = lax.while_loop(unfinished, advance, carry)
-            if history:
-                taken = jnp.arange(max_iterations, dtype=jnp.int32) < steps
-                record = choose(taken, record, History(state.point.value, state.residual))
-            return solution(state, steps, record)
-
-        # A fresh `jit` for each call: a cached one would miss a change in what `fun` closes over.
-        return jax.jit(run)(self.given)
+    def item_max(self, vector: Array) -> Array:
+        """At each entry, the largest of the entries that its set ties it to."""
+        results = []
+        for leaf, set, piece in zip(
+            self.layout, self.sets, self.layout.pieces(vector), strict=True
+        ):
+            if leaf.item_ndim and leaf.size:
+                _, items, restore = as_items(set, piece.max(0))
+                largest = items.max(tuple(range(-leaf.item_ndim, 0)), keepdims=True)
+                whole = restore(jnp.broadcast_to(largest, items.shape))
+                piece = jnp.broadcast_to(whole, piece.shape)
+            results.append(piece.ravel())
+        return jnp.concatenate(results)
 
 
-def _holds_numbers(nested: list[Any]) -> bool:
-    return all(isinstance(leaf, int | float | complex) for leaf in jax.tree.leaves(nested))
+def as_items(set: Any, block: Array) -> tuple[Any, Array, Callable[[Array], Array]]:
+    """The set without its `Along`, the block as that set reads it, and the way back."""
+    if isinstance(set, Along):
+        return set.set, *set._items(block)
+    return set, block, lambda items: items

@@ -34,15 +34,15 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.parametrize(("solver", "rtol"), list(zip(SOLVERS, [1e-8, 1e-2], strict=True)))
-def test_convex_optimum_with_feasible_iterates(name, solver, rtol):
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_convex_optimum_with_feasible_iterates(name, solver):
     (set, constraints), v, seen = PROBLEMS[name], cp.Variable((N, N), symmetric=True), []
     solution = solver(
         loss, set, 3 * np.eye(N), max_iterations=3000, history=True, callback=seen.append
     )
     jax.effects_barrier()
-    assert_allclose(solution.objective, solve(cp.sum_squares(M @ v - T), constraints(v)), rtol=rtol)
-    assert solution.converged or solver is jc.frank_wolfe
+    assert_allclose(solution.objective, solve(cp.sum_squares(M @ v - T), constraints(v)), rtol=1e-8)
+    assert solution.converged
     assert [s.iterations for s in seen] == list(range(1, solution.iterations + 1))
     assert set.contains(np.stack([s.x for s in seen])).all()
     assert_allclose(solution.history.objective[: len(seen)], [s.objective for s in seen])
@@ -70,29 +70,35 @@ def test_blocks_under_jit_and_vmap_with_a_bad_item(rng, solver):
 
     solution, expected = jax.jit(jax.vmap(run))(targets)
     assert solution.status[2] == int(jc.Status.NON_FINITE)
-    assert solution.converged[:2].all() or solver is jc.frank_wolfe
+    assert solution.converged[:2].all()
     for key in sets:
         assert solution.x[key].dtype == np.float32
-        assert_allclose(
-            solution.x[key][:2], expected[key][:2], atol=5e-2 if solver is jc.frank_wolfe else 1e-4
-        )
+        assert_allclose(solution.x[key][:2], expected[key][:2], atol=1e-4)
 
 
 def test_acceleration_and_independence_of_scale():
     weights, target = np.geomspace(1, 1e4, 20), np.linspace(-1, 2, 20)
 
-    @functools.partial(jax.jit, static_argnums=0)
-    def run(accelerated, scale):
+    @functools.partial(jax.jit, static_argnums=(0, 2))
+    def run(accelerated, scale, tol=None):
         def fun(x):
             return (weights * (x - scale * target) ** 2).sum()
 
         return jc.projected_gradient(
-            fun, jc.NonnegativeCone(), np.ones(20) * scale, accelerated=accelerated
+            fun,
+            jc.NonnegativeCone(),
+            np.ones(20) * scale,
+            accelerated=accelerated,
+            tol=tol,
+            history=True,
         )
 
     fast = run(True, 1.0)
-    assert fast.converged and 2 * fast.iterations < run(False, 1.0).iterations
-    assert_allclose(fast.x, np.maximum(target, 0), atol=1e-4)
+    assert fast.converged
+    assert_allclose(fast.x, np.maximum(target, 0), atol=1e-9)
+    # With tol=0 there are no Newton steps, which would hide the difference.
+    slow_steps, fast_steps = ((run(a, 1.0, 0).history.residual > 1e-9).sum() for a in (False, True))
+    assert 2 * fast_steps < slow_steps
     assert run(True, 2.0**-100).iterations == run(True, 2.0**100).iterations == fast.iterations
 
 

@@ -1,0 +1,142 @@
+"""The status of both solvers on problems where a short step says nothing, and their cache."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcones as jc
+from jaxcones.solvers import descent
+
+single = np.float32
+
+
+def quadratic(hessian, best, start, least=0.0, **options):
+    """One program serves all the quadratics of a size."""
+    hessian, best, least = single(hessian), single(best), single(least)
+    return jc.projected_gradient(
+        lambda x: (x - best) @ jnp.asarray(hessian) @ (x - best) + jnp.asarray(least),
+        jc.Box(0, 2),
+        single(start),
+        **options,
+    )
+
+
+@pytest.mark.parametrize("weight", [1e6, 1e12, 1e-12])
+@pytest.mark.parametrize("best", [(1, 1), (1e-6, 3), (0, 0)])
+def test_variables_in_different_units(weight, best):
+    for start in (0, 0), (2, 1):
+        solution = quadratic(np.diag([1, weight]), best, start)
+        assert solution.converged
+        assert_allclose(solution.x, np.minimum(best, 2), rtol=1e-5)
+
+
+def test_a_narrow_valley_and_a_large_constant():
+    hessian = 1e4 * np.ones((2, 2)) + [[1, -1], [-1, 1]]
+    solution = quadratic(hessian, (0.5, 1.5), (1, 1), least=1e9)
+    assert solution.converged
+    assert_allclose(solution.x, (0.5, 1.5), rtol=1e-4)
+
+
+def test_a_line_of_minimisers_converges():
+    solution = quadratic([[1, 3], [3, 9]], (1, 1), (0.1, 0.3))
+    assert solution.converged
+    assert_allclose(solution.x @ single([1, 3]), 4, rtol=1e-5)
+
+
+@pytest.mark.parametrize("entropy", [False, True])
+def test_a_start_beside_a_barrier(entropy):
+    p, mix = single([0.2, 0.3, 0.5]), jnp.asarray(single([entropy, not entropy]))
+
+    def fun(x):
+        terms = x * jnp.log(x / p + 1e-30), -p * jnp.log(x + 1e-8)
+        return mix[0] * terms[0].sum() + mix[1] * terms[1].sum()
+
+    solution = jc.projected_gradient(fun, jc.Simplex(), single([1, 0, 0]))
+    assert solution.converged
+    assert_allclose(solution.x, p, rtol=1e-4)
+
+
+def test_a_steep_start(dtype):
+    solution = jc.frank_wolfe(lambda x: (jnp.exp(x) - 2 * x).sum(), jc.Box(-50, 50), dtype([30, 0]))
+    assert solution.converged
+    assert_allclose(solution.x, np.log(2), rtol=1e-5 if dtype == single else 1e-9)
+
+
+def test_one_huge_cost_hides_no_other():
+    cost = single([1e6, 1.001, 1, 3])
+    solution = jc.projected_gradient(lambda x: cost @ x, jc.Simplex(), np.ones(4, single))
+    assert solution.converged
+    assert_allclose(solution.x, [0, 0, 1, 0])
+
+
+def test_what_the_dtype_cannot_resolve_warns(rng):
+    basis = np.linalg.qr(rng.normal(size=(12, 12)))[0]
+    hessian = single(basis * np.geomspace(1, 3e6, 12) @ basis.T)
+    right = hessian @ single(rng.normal(size=12))
+    with pytest.warns(RuntimeWarning, match="float64"):
+        solution = jc.projected_gradient(lambda x: x @ hessian @ x / 2 - right @ x, None, 0 * right)
+    assert solution.status == int(jc.Status.MAX_ITERATIONS)
+
+
+def test_too_few_steps_warn_at_the_caller():
+    with pytest.warns(RuntimeWarning, match="Raise max_iterations") as caught:
+        assert not quadratic(np.diag([1, 30]), (1, 1), (0, 0), max_iterations=1).converged
+    assert caught[0].filename == __file__
+
+
+def test_new_data_compile_nothing():
+    quadratic(np.eye(2), (1, 1), (0, 0))
+    programs = descent._cached_solve._cache_size()
+    assert_allclose(quadratic(2 * np.eye(2), (0.5, 3), (1, 0)).x, (0.5, 2), rtol=1e-5)
+    assert descent._cached_solve._cache_size() == programs
+
+
+def test_nothing_stale_is_reused():
+    state = {"number": 1.0, "rule": 0.0, "array": np.zeros(2)}
+
+    @jax.custom_vjp
+    def half_square(x):
+        return (x * x).sum() / 2
+
+    half_square.defvjp(lambda x: (half_square(x), x), lambda x, c: (c * (x - state["rule"]),))
+
+    def fun(x):
+        return half_square(x - state["array"] - state["number"])
+
+    def solve():
+        return jc.projected_gradient(fun, None, np.zeros(2)).x
+
+    assert_allclose(solve(), 1)
+    state["array"] += 1
+    assert_allclose(solve(), 2)
+    state["number"] = 2.0
+    assert_allclose(solve(), 3)
+
+    def key():
+        return descent._pose(None, lambda x: fun(*x), [("", None)], [jnp.zeros(2)])[0].first
+
+    before = key()
+    assert key() == before
+    state["rule"] = 1.0
+    assert key() != before
+
+
+def test_a_function_with_a_gradient_alone():
+    def on_host(fun, like, x):
+        return jax.pure_callback(fun, jax.ShapeDtypeStruct(like, x.dtype), x)
+
+    weights = np.array([1, 1e4])
+
+    @jax.custom_vjp
+    def fun(x):
+        return on_host(lambda x: weights @ (np.asarray(x) - 1) ** 2, (), x)
+
+    def backward(x, c):
+        return (c * on_host(lambda x: 2 * weights * (np.asarray(x) - 1), (2,), x),)
+
+    fun.defvjp(lambda x: (fun(x), x), backward)
+    solution = jc.projected_gradient(fun, jc.Box(0, 2), np.zeros(2))
+    assert solution.converged
+    assert_allclose(solution.x, 1, rtol=1e-8)
