@@ -66,6 +66,20 @@ def check_training():
                     np.testing.assert_allclose(result, singles[name], atol=1e-7)
 
 
+def check_solver():
+    """A variable that is sharded along an explicit axis is solved for, and stays sharded."""
+    import jaxcones as jc
+
+    mesh = jax.make_mesh((4,), ("entries",), (AxisType.Explicit,))
+    sharding, values = NamedSharding(mesh, P("entries")), np.linspace(-1, 2, 8)
+    target = jax.make_array_from_callback(values.shape, sharding, values.__getitem__)
+    with jax.set_mesh(mesh):
+        x = jc.projected_gradient(lambda x: ((x - target) ** 2).sum(), jc.Box(0, 1), 0 * target).x
+    assert x.sharding.is_equivalent_to(sharding, 1)
+    for shard in x.addressable_shards:
+        np.testing.assert_allclose(shard.data, values.clip(0, 1)[shard.index], atol=1e-8)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="cases of the catalogue; all by default")
@@ -82,8 +96,9 @@ def main():
     from tests.catalogue import CASES
 
     cases = {case.name: case for case in CASES}
-    for name in options.names or [*cases, "training"]:
-        check_training() if name == "training" else check(cases[name])
+    others = {"training": check_training, "solver": check_solver}
+    for name in options.names or [*cases, *others]:
+        others[name]() if name in others else check(cases[name])
         print(f"{name}: stays sharded", flush=True)
 
 

@@ -111,14 +111,15 @@ def _holds_numbers(nested: list[Any]) -> bool:
 
 
 def _leaf(method: Method, path: str, set: Any, block: Array) -> Leaf:
+    free = Leaf(path, block.shape, block.dtype, 0, True, jax.typeof(block).sharding)
     if set is None:
-        return Leaf(path, block.shape, block.dtype, 0, True)
+        return free
     with blaming(path):
         set, items, _ = as_items(set, block)
         check_input(set, items)
         method.check(set, items)
     convex = not set._nonconvexity(items.shape[items.ndim - set.item_ndim :])
-    return Leaf(path, block.shape, block.dtype, 0 if set._separable else set.item_ndim, convex)
+    return free._replace(item_ndim=0 if set._separable else set.item_ndim, convex=convex)
 
 
 def _pose(

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec, reshard
 
 from jaxcones.core.axes import Along
 from jaxcones.core.pytree import static
@@ -61,6 +62,15 @@ class Leaf(NamedTuple):
     dtype: np.dtype
     item_ndim: int
     convex: bool
+    sharding: NamedSharding
+
+    def place(self, block: Array, whole: bool) -> Array:
+        """The block whole on each device, or sharded as the start is along explicit axes."""
+        if not any(self.sharding.spec):
+            return block
+        return reshard(
+            block, self.sharding.update(spec=PartitionSpec()) if whole else self.sharding
+        )
 
     @property
     def parts(self) -> int:
@@ -83,6 +93,7 @@ class Layout(tuple[Leaf, ...]):
 
     def join(self, blocks: Blocks) -> Array:
         """The vector."""
+        blocks = [leaf.place(b, whole=True) for leaf, b in zip(self, blocks, strict=True)]
         parts = [p for b in blocks for p in ((b.real, b.imag) if jnp.iscomplexobj(b) else (b,))]
         return jnp.concatenate([part.ravel().astype(self.dtype) for part in parts])
 
@@ -95,7 +106,8 @@ class Layout(tuple[Leaf, ...]):
         """The blocks."""
         pairs = zip(self, self.pieces(vector), strict=True)
         pieces = [v.astype(np.finfo(leaf.dtype).dtype) for leaf, v in pairs]
-        return [lax.complex(v[0], v[1]) if len(v) == 2 else v[0] for v in pieces]
+        blocks = [lax.complex(v[0], v[1]) if len(v) == 2 else v[0] for v in pieces]
+        return [leaf.place(b, whole=False) for leaf, b in zip(self, blocks, strict=True)]
 
     def where(self, holds: Callable[[Leaf], bool]) -> Array:
         """A mask of the entries whose block has a property."""
