@@ -11,13 +11,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcones.core.solution import Status
 from jaxcones.numerics.loops import varying_like
+from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import norm
 from jaxcones.solvers.face import Face, curvatures, probe, steps
 from jaxcones.solvers.newton import PATIENCE
 from jaxcones.solvers.problem import Blocks, Problem
 
 
-@jax.custom_jvp
+@custom_jvp
 def differentiable(
     problem: Problem, x: Blocks, value: Array, status: Array
 ) -> tuple[Blocks, Array]:
