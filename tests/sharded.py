@@ -71,7 +71,7 @@ def check_solver():
     import jaxcones as jc
 
     mesh = jax.make_mesh((4,), ("entries",), (AxisType.Explicit,))
-    sharding, values = NamedSharding(mesh, P("entries")), np.linspace(-1, 2, 8)
+    sharding, values = NamedSharding(mesh, P("entries")), np.linspace(-1, 2, 64)
     target = jax.make_array_from_callback(values.shape, sharding, values.__getitem__)
     with jax.set_mesh(mesh):
         x = jc.projected_gradient(lambda x: ((x - target) ** 2).sum(), jc.Box(0, 1), 0 * target).x

@@ -95,7 +95,7 @@ def test_a_batch_stays_sharded_on_four_devices():
 
 
 def test_weights_stay_sharded_in_training():
-    run_workers(["training"])
+    run_workers(["training", "solver"])
 
 
 def test_a_batch_stays_sharded_across_two_processes():

@@ -17,7 +17,7 @@ from jaxcones.core.sets import Set, check_input
 from jaxcones.core.solution import Report, Solution, Status
 from jaxcones.core.trees import assign, blaming
 from jaxcones.numerics.arrays import choose
-from jaxcones.numerics.loops import varying_like
+from jaxcones.numerics.loops import State, varying_like
 from jaxcones.solvers import newton
 from jaxcones.solvers.implicit import differentiable
 from jaxcones.solvers.problem import Blocks, Layout, Leaf, Point, Problem, Progress, as_items
@@ -106,6 +106,11 @@ def _advice(name: str, report: Report, options: "_Options") -> str:
     )
 
 
+def _varying(state: State, *data: Array) -> State:
+    """`varying_like` for arrays that may be sharded along explicit axes, which forbid a slice."""
+    return varying_like(state, *(array.sum() for array in data))
+
+
 def _holds_numbers(nested: list[Any]) -> bool:
     return all(isinstance(leaf, int | float | complex) for leaf in jax.tree.leaves(nested))
 
@@ -145,7 +150,7 @@ def _pose(
     first, data = trace(evaluate, *start)
     # In `shard_map` a program is typed by the devices over which its input varies.
     traced = [a for a in jax.tree.leaves((start, sets, data)) if is_traced(a)]
-    varying = varying_like(start, *(a for a in traced if jnp.issubdtype(a.dtype, jnp.number)))
+    varying = _varying(start, *(a for a in traced if jnp.issubdtype(a.dtype, jnp.number)))
     if any(jax.typeof(a) != jax.typeof(b) for a, b in zip(start, varying, strict=True)):
         start = varying
         first, data = trace(evaluate, *start)
@@ -194,7 +199,7 @@ def _restart(run: _Run, memory: Any) -> _Run:
     point, status = run.state.point, run.state.status
     status = jnp.where(status == int(Status.MAX_ITERATIONS), 0, status)
     state = Progress(point, jnp.full_like(point.value, jnp.inf), status, memory)
-    return varying_like(run._replace(state=state), point.value, *point.x)
+    return _varying(run._replace(state=state), point.value, *point.x)
 
 
 def _own_steps(options: _Options, method: Method, problem: Problem, run: _Run, end: Array) -> _Run:
@@ -258,7 +263,7 @@ def _solve(
         return _newton_steps(options, problem, run, wanted), rounds + 1
 
     if options.tol:
-        carry = varying_like((run, jnp.int32(0)), point.value, *x)
+        carry = _varying((run, jnp.int32(0)), point.value, *x)
         run = lax.while_loop(unfinished, one_round, carry)[0]
     else:
         run = _own_steps(options, method, problem, run, jnp.int32(limit))
