@@ -70,6 +70,8 @@ def bracketed_root(
         middle = jnp.where(steps < plain, 0.5 * low + 0.5 * high, middle_float(low, high))
         usable, length = (slope > 0) & (slope < jnp.inf), jnp.abs(newton - x)
         trusted = usable & (newton > low) & (newton < high) & (length <= 0.5 * before)
+        # Late in the search every other step bisects, so that the bracket closes before the cap.
+        trusted &= (steps < plain) | (before == jnp.inf)
         found = (jnp.abs(value) <= noise) | (usable & (length == 0))
         done = found | (middle <= low) | (middle >= high)
         x = jnp.where(found, x, jnp.where(done, high, jnp.where(trusted, newton, middle)))

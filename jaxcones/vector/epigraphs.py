@@ -10,7 +10,7 @@ from jaxcones.core.cones import Cone
 from jaxcones.core.pytree import parameter, static
 from jaxcones.core.sets import Requirements
 from jaxcones.core.solution import Report
-from jaxcones.numerics.arrays import epsilon, one_hot_at_largest, total
+from jaxcones.numerics.arrays import choose, epsilon, every, one_hot_at_largest, total
 from jaxcones.numerics.derivatives import corrected
 from jaxcones.numerics.roots import bracketed_root
 from jaxcones.numerics.scaling import at_unit_scale, magnitude, powers_of_two
@@ -83,29 +83,49 @@ def _onto_box_cone(x: Array, lower: Array, upper: Array) -> Array:
         )
     )
 
-    def clipped(height: Array, s: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Which entries are clipped at this height, and the bound of each."""
-        high = has_upper & (s > height * upper)
-        low = has_lower & ((s < height * lower) | (has_upper & (lower == upper)))
-        return high | low, jnp.where(high, upper, jnp.where(low, lower, 0))
+    # The height can be as small as an entry over the largest float. The lift keeps that normal.
+    eps, lift = epsilon(x), 2.0 ** (jnp.finfo(x.dtype).maxexp // 3)
+    t, s, least, most = lax.stop_gradient((x[0] * lift, x[1:] * lift, lower, upper))
+    pinned = has_lower & has_upper & (least == most)
 
-    fixed = lax.stop_gradient((x[0], x[1:], lower, upper))
+    def sides(height: Array) -> tuple[Array, Array]:
+        """Which entries are above their bounds at this height, and which are below."""
+        return has_upper & (s > height * most), has_lower & (s < height * least)
 
     def slope(height: Array) -> tuple[Array, Array, Array]:
-        t, s = fixed[:2]
-        bounds = clipped(height, *fixed[1:])[1]
-        noise = 2 * epsilon(x) * (jnp.abs(t) + total(jnp.abs(bounds * s)))
-        return height - t + total(bounds * (height * bounds - s)), 1 + total(bounds * bounds), noise
+        """The distance's slope, that slope's own, and its rounding, all over the steepest bound."""
+        high, low = sides(height)
+        bounds = jnp.where(high, most, jnp.where(low, least, 0))
+        down = powers_of_two(jnp.maximum(magnitude(bounds), 1))[0]
+        pulls = bounds * down * (height * bounds - s)
+        noise = 2 * eps * (jnp.abs(t) * down + total(jnp.abs(pulls)))
+        steepness = down + total(bounds * down * bounds)
+        return (height - t) * down + total(pulls), steepness, jnp.minimum(noise, lift * lift)
 
-    zero = jnp.zeros_like(fixed[0])
-    height = bracketed_root(slope, zero, zero + 4 * len(x) ** 0.5, fixed[0])
-    at_apex = slope(zero)[0] >= 0
-    moved, bounds = clipped(height, x[1:], lower, upper)
+    def around(height: Array) -> tuple[Array, Array]:
+        return height * (1 - 4 * eps), height * (1 + 4 * eps)
+
+    def beyond_rounding(height: Array) -> tuple[Array, Array, Array]:
+        """0 only if the slope changes sign here. A huge bound that lets go of its entry makes
+        Newton's step tiny, however far the root is."""
+        below, above = (slope(end) for end in around(height))
+        value, steepness, noise = choose(above[0] < 0, above, below)
+        offset = jnp.where(above[0] < 0, -4 * eps, 4 * eps) * height * steepness
+        value = jnp.where(steepness < jnp.inf, value + offset, value)
+        return jnp.where((above[0] < 0) | (below[0] > 0), value, 0), steepness, noise
+
+    zero = jnp.zeros_like(t)
+    root = bracketed_root(beyond_rounding, zero, zero + 4 * len(x) ** 0.5 * lift, t)
+    # A huge bound holds its entry by less than rounding, so one that is that close counts.
+    high, low = (a | b for a, b in zip(*map(sides, around(root)), strict=True))
+    inside = (t >= 0) & every(~jnp.logical_or(*sides(t)))
+    high, low = high & ~inside, (low & ~inside) | pinned
+    bounds = jnp.where(high, upper, jnp.where(low, lower, 0))
     down = powers_of_two(jnp.maximum(magnitude(bounds), 1))[0]
     small = bounds * down
-    height = (x[0] * down + total(small * x[1:])) / (down * down + total(small * small)) * down
-    height = jnp.where(at_apex | (height < 0), 0, height)
-    return _join(height, jnp.where(moved, height * bounds, x[1:]))
+    reach = (x[0] * down + total(small * x[1:])) / (down * down + total(small * small))
+    reach = jnp.where((root == 0) | (reach < 0), 0, reach)
+    return _join(reach * down, jnp.where(high | low, reach * small, x[1:]))
 
 
 class SumLargestCone(_Epigraph):

@@ -9,7 +9,15 @@ from jaxcones.core.cones import Cone
 from jaxcones.core.linear import LinearSet
 from jaxcones.core.pytree import parameter
 from jaxcones.core.solution import Report, Status
-from jaxcones.numerics.arrays import divide, epsilon, every, one_hot_at_largest, sum_rows, total
+from jaxcones.numerics.arrays import (
+    divide,
+    epsilon,
+    every,
+    largest,
+    one_hot_at_largest,
+    sum_rows,
+    total,
+)
 from jaxcones.numerics.derivatives import corrected
 from jaxcones.numerics.scaling import at_unit_scale
 from jaxcones.numerics.staging import stored
@@ -55,6 +63,8 @@ def _clip_to_best_level(x: Array, kappa: Array) -> Array:
 
     high = stored(balance(own / k, own) > 0)
     low = stored(~high & ((balance(own, k * own) < 0) | (k == 1)))
+    # Raising an entry lowers the largest, though beside a huge κ by less than φ can show.
+    high |= ~every(~low) & (x == largest(x))
     weights = jnp.where(high, 1, jnp.where(low, 1 / kappa, 0))
     ceiling = stored(divide(total(weights * x), total(weights * weights)))
     clipped = jnp.where(high, ceiling, jnp.where(low, ceiling / kappa, x))
