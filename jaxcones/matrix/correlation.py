@@ -13,16 +13,13 @@ from jaxcones.core.linear import LinearSet
 from jaxcones.core.pytree import parameter, static
 from jaxcones.core.sets import Requirements
 from jaxcones.core.solution import Report, Status
-from jaxcones.matrix import correlation_newton
-from jaxcones.matrix.correlation_newton import Entries
+from jaxcones.matrix.correlation_proximal import nearest
 from jaxcones.matrix.definite import keep_definite
-from jaxcones.matrix.eigenvalues import PSDCone, check_square
+from jaxcones.matrix.eigenvalues import check_square
 from jaxcones.numerics.arrays import choose, divide, epsilon, hermitian_part, times
-from jaxcones.numerics.conjugate import solve_symmetric
 from jaxcones.numerics.derivatives import corrected, known_value
 from jaxcones.numerics.loops import varying_like
-from jaxcones.numerics.rules import custom_jvp
-from jaxcones.numerics.scaling import direction, magnitude, norm, powers_of_two
+from jaxcones.numerics.scaling import direction, norm
 
 
 class CorrelationMatrices(LinearSet):
@@ -30,6 +27,8 @@ class CorrelationMatrices(LinearSet):
 
     The projection is a valid correlation matrix even if the iteration stops short; only the
     fixed entries may then be off. Fixed entries that admit no solution give `INFEASIBLE`.
+    Where the rounding of huge entries may move the result by over 3·√eps, or by over `tol` if
+    that is larger, the status is `MAX_ITERATIONS`.
 
     Args:
         floor: From 0 to 1.
@@ -101,16 +100,19 @@ class CorrelationMatrices(LinearSet):
         )
 
     def _solve(self, x: Array) -> tuple[Array, Report]:
-        point, report = self._solve_once(x)
+        return self._solve_to(max(3 * epsilon(x) ** 0.5, self.tol or 0), x)
+
+    def _solve_to(self, accuracy: float, x: Array) -> tuple[Array, Report]:
+        point, report = self._solve_once(accuracy, x)
         if self.fixed is None:
             return point, report
         # The fixed entries now err on the scale of x. A second pass brings that down to their own.
-        better, second = lax.stop_gradient(self)._solve_once(lax.stop_gradient(point))
+        better, second = lax.stop_gradient(self)._solve_once(accuracy, lax.stop_gradient(point))
         second = second._replace(iterations=report.iterations + second.iterations)
         better, report = choose(report.status == 0, (better, second), (point, report))
         return corrected(point, better), report
 
-    def _solve_once(self, x: Array) -> tuple[Array, Report]:
+    def _solve_once(self, accuracy: float, x: Array) -> tuple[Array, Report]:
         mask, values, contradictory = self._given(x)
         floor = jnp.where(jnp.eye(len(x), dtype=bool), self.floor, 0).astype(x.dtype)
         target = jnp.where(
@@ -118,7 +120,7 @@ class CorrelationMatrices(LinearSet):
         )
         tol = max(3e-14, 8 * epsilon(x)) if self.tol is None else self.tol
         limit = 200 if self.max_iterations is None else self.max_iterations
-        point, report = _nearest(tol, limit, target, None if self.fixed is None else mask)
+        point, report = nearest(target, None if self.fixed is None else mask, tol, accuracy, limit)
 
         valid = lax.stop_gradient(_with_diagonal(point, 1 - self.floor) + floor)
         meets = jnp.abs(valid - values) <= self._rounding(x)
@@ -138,7 +140,8 @@ class CorrelationMatrices(LinearSet):
 
         def step(state: Any) -> Any:
             x, length, last = state
-            point, report = fixed._solve(x - times(cost, length * len(c)))
+            # Only the objective counts, and rounding moves the point along its level sets.
+            point, report = fixed._solve_to(1.0, x - times(cost, length * len(c)))
             residual = norm(point - x) / (length * len(c))
             ended = Report.ended(residual, last.iterations + 1, residual <= tol)
             ended = ended._replace(status=jnp.maximum(ended.status, report.status))
@@ -158,7 +161,7 @@ class CorrelationMatrices(LinearSet):
         )
         # The minimiser is a fixed point, which gives the objective its derivative by the set.
         return known_value(
-            lambda set, far: set._solve(far)[0], x, self, x - times(cost, len(c))
+            lambda set, far: set._solve_to(1.0, far)[0], x, self, x - times(cost, len(c))
         ), report
 
 
@@ -168,43 +171,3 @@ def _with_diagonal(matrix: Array, value: Array) -> Array:
     diagonal = jnp.where(diagonal > epsilon(matrix) ** 2, diagonal, 0)
     factors = jnp.where(diagonal > 0, jnp.sqrt(divide(value, jnp.maximum(diagonal, 0))), 0)
     return times(matrix, factors[:, None] * factors[None, :])
-
-
-def _entries(target: Array, mask: Array | None) -> Entries:
-    return Entries(Entries(target, mask).of(target), mask)
-
-
-def _nearest(tol: float, limit: int, target: Array, mask: Array | None) -> tuple[Array, Report]:
-    """The semidefinite matrix nearest to `target` with its diagonal, or its masked entries."""
-    fixed = lax.stop_gradient(target)
-    down, up = powers_of_two(magnitude(fixed))
-    fixed = times(fixed, down)
-    y, point, report = correlation_newton.solve(fixed, _entries(fixed, mask), tol, limit)
-
-    def project(target: Array, mask: Array | None, y: Array) -> Array:
-        return _positive_part(
-            target + _entries(target, mask).spread(_multipliers(target, mask, y), target)
-        )
-
-    return known_value(project, times(point, up), target, mask, times(y, up)), report
-
-
-def _positive_part(matrix: Array) -> Array:
-    return PSDCone()._solve(matrix)[0]
-
-
-@custom_jvp
-def _multipliers(target: Array, mask: Array | None, y: Array) -> Array:
-    """`y`, differentiated as the root of the given entries' misfit."""
-    return y
-
-
-@_multipliers.defjvp
-def _multipliers_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (target, mask, _), move = primals, tangents[0]
-    y, entries = _multipliers(*primals), _entries(target, mask)
-    _, push = jax.linearize(_positive_part, target + entries.spread(y, target))
-    right = entries.of(move - push(move))
-    return y, solve_symmetric(
-        lambda h: entries.of(push(entries.spread(h, target))), right, 100 + 4 * y.size
-    )

@@ -46,12 +46,34 @@ class Entries(NamedTuple):
         """The adjoint of `of`."""
         return jnp.diag(y).astype(like.dtype) if self.mask is None else self.of(y)
 
+    def free(self, matrix: Array) -> Array:
+        """A matrix with 0 at the given places."""
+        given = jnp.eye(len(matrix), dtype=bool) if self.mask is None else self.mask
+        return jnp.where(given, 0, matrix)
 
-class _Point(NamedTuple):
+
+class Point(NamedTuple):
+    """The multipliers Y, and the decomposition of G + Y."""
+
     y: Array
     values: Array
     vectors: Array
     given: Array  # The entries of (G + Y)₊ at the given places.
+
+    def scaled(self, factor: Array) -> "Point":
+        """The point of the problem that is `factor` times as large."""
+        y, values, given = (times(a, factor) for a in (self.y, self.values, self.given))
+        return Point(y, values, self.vectors, given)
+
+
+def rounding(point: Point) -> Array:
+    """The error of an entry of (G + Y)₊.
+
+    That of the decomposition reaches it only through the eigenvectors that are kept.
+    """
+    unit, size = 4 * epsilon(point.values), magnitude(point.values)
+    kept = jnp.where((point.values > -unit * size)[None, :], squared_modulus(point.vectors), 0)
+    return unit * jnp.maximum(point.values.max(), size * kept.sum(1).max())
 
 
 def _product_entries(entries: Entries, left: Array, vectors: Array) -> Array:
@@ -61,28 +83,44 @@ def _product_entries(entries: Entries, left: Array, vectors: Array) -> Array:
     return entries.of(hermitian_part(matmul(left, adjoint(vectors))))
 
 
-def _evaluate(matrix: Array, entries: Entries, y: Array) -> _Point:
+def _evaluate(matrix: Array, entries: Entries, y: Array) -> Point:
     values, vectors = eigen.eigh(matrix + entries.spread(y, matrix))
     scaled = times(vectors, jnp.maximum(values, 0)[None, :])
-    return _Point(y, values, vectors, _product_entries(entries, scaled, vectors))
+    return Point(y, values, vectors, _product_entries(entries, scaled, vectors))
 
 
-def _objective(entries: Entries, point: _Point, inflation: Array) -> Array:
+def _objective(entries: Entries, point: Point, inflation: Array) -> Array:
     positive = jnp.maximum(point.values, 0)
     return 0.5 * inner(positive, positive) - inflation * inner(entries.values, point.y)
 
 
-def _gradient(entries: Entries, point: _Point, inflation: Array | float) -> Array:
+def _gradient(entries: Entries, point: Point, inflation: Array | float) -> Array:
     return point.given - times(entries.values, inflation)
 
 
+def _factors(point: Point) -> Array:
+    """The divided differences of max(·, 0), in a form that does not cancel."""
+    positive, size = jnp.maximum(point.values, 0), jnp.abs(point.values)
+    return divide(positive[:, None] + positive[None, :], size[:, None] + size[None, :])
+
+
+def jacobian_product(entries: Entries, point: Point, move: Array) -> Array:
+    """The change of the answer for a move of the entries that are not given, to about √eps."""
+    vectors, eps = point.vectors, epsilon(point.values)
+
+    def push(move: Array) -> Array:
+        weighted = times(matmul(adjoint(vectors), matmul(move, vectors)), _factors(point))
+        return hermitian_part(matmul(matmul(vectors, weighted), adjoint(vectors)))
+
+    y = _direction(entries, point, entries.of(push(move)), 4 * eps, 0.1 * eps**0.5)
+    return entries.free(push(move + entries.spread(y, move)))
+
+
 def _direction(
-    entries: Entries, point: _Point, gradient: Array, damping: Array, rtol: Array
+    entries: Entries, point: Point, gradient: Array, damping: Array | float, rtol: Array | float
 ) -> Array:
     """The damped Newton step, by conjugate gradients with the Hessian's diagonal."""
-    vectors, positive, size = point.vectors, jnp.maximum(point.values, 0), jnp.abs(point.values)
-    # The divided differences of max(·, 0), in a form that does not cancel.
-    factors = divide(positive[:, None] + positive[None, :], size[:, None] + size[None, :])
+    vectors, factors = point.vectors, _factors(point)
 
     def hessian(h: Array) -> Array:
         moved = times(vectors, h[:, None]) if entries.mask is None else matmul(h, vectors)
@@ -99,20 +137,24 @@ def _direction(
     return conjugate_gradients(hessian, -gradient, rtol, 200, diagonal + damping)
 
 
-def solve(matrix: Array, entries: Entries, tol: float, limit: int) -> tuple[Array, Array, Report]:
-    """Y, (G + Y)₊ and a report, for a G of at most unit scale that has the given entries."""
+def solve(
+    matrix: Array, entries: Entries, start: Array, tol: float, limit: Array
+) -> tuple[Point, Array, Report]:
+    """The last point, (G + Y)₊ and a report, for a G of unit scale that has the given entries.
+
+    `start` is 0, or a Y that is close.
+    """
     eps, scale = epsilon(matrix), magnitude(entries.values)
     trace, reach = total(jnp.diagonal(matrix).real), total(jnp.abs(matrix))
 
-    def misfit(point: _Point, inflation: Array | float = 1) -> Array:
+    def misfit(point: Point, inflation: Array | float = 1) -> Array:
         """The largest error of a given entry, beyond the rounding of the decomposition."""
-        rounding = 4 * eps * magnitude(point.values)
         return divide(
-            jnp.maximum(magnitude(_gradient(entries, point, inflation)) - rounding, 0),
+            jnp.maximum(magnitude(_gradient(entries, point, inflation)) - rounding(point), 0),
             scale * inflation,
         )
 
-    def is_empty(point: _Point) -> Array:
+    def is_empty(point: Point) -> Array:
         """Any solution X has ⟨B, Y⟩ = ⟨X, G + Y⟩ − ⟨X, G⟩, which this bounds."""
         top = point.values.max() + 16 * eps * magnitude(point.values)
         return inner(entries.values, point.y) > trace * top + scale * reach
@@ -155,12 +197,13 @@ def solve(matrix: Array, entries: Entries, tol: float, limit: int) -> tuple[Arra
         point, _, _, steps = state
         return (misfit(point) > tol) & (steps < limit) & ~is_empty(point)
 
-    first = _evaluate(matrix, entries, jnp.zeros_like(entries.values))
-    valid = (first.values >= 0).all()
+    first = _evaluate(matrix, entries, start)
+    cold = magnitude(start) == 0
+    valid = cold & (first.values >= 0).all()
     first = first._replace(given=jnp.where(valid, entries.values, first.given))
     # Beside huge entries the problem is nearly a semidefinite program, and Newton's method
     # stalls. It then follows a path of problems whose given entries are inflated less and less.
-    inflation = jnp.maximum(divide(magnitude(matrix), scale) / 32, 1)
+    inflation = jnp.where(cold, jnp.maximum(divide(magnitude(matrix), scale) / 32, 1), 1)
     state = first, inflation, jnp.ones_like(scale), jnp.int32(0)
     point, _, _, steps = lax.while_loop(
         unfinished, step, varying_like(state, matrix, entries.values)
@@ -168,7 +211,7 @@ def solve(matrix: Array, entries: Entries, tol: float, limit: int) -> tuple[Arra
     report = Report.ended(misfit(point), steps, misfit(point) <= tol)
     result = compose(jnp.maximum(point.values, 0), point.vectors)
     return (
-        point.y,
+        point,
         jnp.where(valid, matrix, result),
         report.flag(is_empty(point), Status.INFEASIBLE),
     )

@@ -86,3 +86,29 @@ def test_derivative_by_the_fixed_values(rng):
 
     tangent = jax.jit(lambda t: jax.jvp(project, (t,), (1.0,)))
     assert_allclose(tangent(0.0)[1], difference(lambda t: tangent(t)[0], 0.0, 1.0), atol=1e-6)
+
+
+def test_huge_entries_in_float32(rng):
+    set, x = jc.CorrelationMatrices(), hermitian(rng, (4, N, N), np.float32)
+    for scale in 1e4, 1e6, 1e30:
+        solution = set.project_with_info(x * np.float32(scale))
+        for point, item in zip(solution.x, np.float64(x), strict=True):
+            v = cp.Variable((N, N), PSD=True)
+            solve(cp.sum_squares(v) / (2 * scale) - cp.trace(item @ v), [cp.diag(v) == 1])
+            assert_allclose(point, v.value, atol=2e-4)
+
+
+def test_entries_that_a_huge_one_hides_are_reported(rng):
+    x = hermitian(rng, (4, N, N), np.float32)
+    x[:, 0, 1] = x[:, 1, 0] = 1e7
+    with pytest.warns(RuntimeWarning, match="4 of 4.*float64"):
+        assert_valid(jc.CorrelationMatrices().project(x))
+
+
+def test_derivative_at_huge_entries(rng):
+    x, move = 1e6 * hermitian(rng, (2, 4, N, N), np.float32)
+    project, weights = jc.CorrelationMatrices().project, hermitian(rng, (4, N, N), np.float32)
+    expected = difference(project, np.float64(x), np.float64(move), 1e-4)
+    gradient = jax.jit(jax.grad(lambda x: (weights * project(x)).sum()))(x)
+    assert np.abs(expected).max() > 0.1
+    assert_allclose((gradient * move).sum((1, 2)), (weights * expected).sum((1, 2)), atol=5e-3)
