@@ -44,7 +44,7 @@ class Packed(LinearSet):
         return self._through(linear_part(self, self.set)._linear_min, c)
 
 
-class _SpectralCone(Cone):
+class FlatSpectralCone(Cone):
     """A few scalars and then a matrix, whose spectrum joins them in a cone of vectors."""
 
     _positional: ClassVar[bool] = True
@@ -81,7 +81,7 @@ class _SpectralCone(Cone):
         return self._apply(type(self._spectra())._solve_polar, x)
 
 
-class NuclearNormCone(_SpectralCone):
+class NuclearNormCone(FlatSpectralCone):
     """{(t, X): the singular values of X sum to at most t}, with the m × n matrix X by columns.
 
     >>> print(jc.NuclearNormCone(2, 2).project([0, 4, 0, 0, 1]).round(4) + 0)
@@ -103,7 +103,7 @@ class NuclearNormCone(_SpectralCone):
         return head, transposed.ravel(), report
 
 
-class LogDetCone(_SpectralCone):
+class LogDetCone(FlatSpectralCone):
     """The closure of {(t, v, X): −v·log det(X/v) ≤ t, v > 0, X ≻ 0}, with the n × n X packed.
 
     >>> print(jc.LogDetCone(2).contains([[0, 1, 2, 0, 1], [-1, 1, 2, 0, 1]]))
@@ -118,7 +118,7 @@ class LogDetCone(_SpectralCone):
         return LogCone()
 
 
-class SumLargestEigenvaluesCone(_SpectralCone):
+class SumLargestEigenvaluesCone(FlatSpectralCone):
     """{(t, X): the k largest eigenvalues of X sum to at most t}, with the n × n X packed.
 
     >>> print(jc.SumLargestEigenvaluesCone(2, 1).project([0, 4, 0, 1]).round(4) + 0)

@@ -44,6 +44,7 @@ def extrapolate(
     """The next point, given the image of the last one and image − point.
 
     If an extrapolation doubled the residual, the plain step that it replaced is taken instead.
+    No extrapolation is longer than the image, so the origin should be a fair guess.
     `fresh` says that the map has changed, and clears the memory.
     """
     depth = len(memory.gram)
@@ -52,7 +53,9 @@ def extrapolate(
     filled = jnp.where(fresh | undo, 0, memory.filled)
 
     change = residual - memory.residual
-    weight = jnp.where(filled > 0, divide(1.0, square_root(inner(change, change))), 0)
+    length, radius = square_root(inner(change, change)), square_root(inner(image, image))
+    # In a steady drift the residual changes by rounding alone, which points nowhere.
+    weight = jnp.where((filled > 0) & (length > epsilon(length) * radius), divide(1.0, length), 0)
     change, slot = times(change, weight), (filled - 1) % depth
     residual_changes = memory.residual_changes.at[slot].set(change)
     image_changes = memory.image_changes.at[slot].set(times(image - memory.image, weight))
@@ -69,9 +72,10 @@ def extrapolate(
     left = residual - matmul(mix, residual_changes)
     before = inner(memory.residual, memory.residual)
     # A residual that no mix reduces is a steady drift, which longer steps cross sooner.
-    drifting = (filled > 1) & (squared <= before) & (inner(left, left) >= 0.8 * squared)
-    boost = jnp.where(drifting, jnp.minimum(1.2 * memory.boost + 0.5, 100), 0.5 * memory.boost)
-    point = image - matmul(mix, image_changes) + times(left, boost)
+    drifting = (filled > 1) & (squared <= 1.001 * before) & (inner(left, left) >= 0.8 * squared)
+    boost = jnp.where(drifting, jnp.minimum(1.2 * memory.boost + 0.5, 1e6), 0.5 * memory.boost)
+    jump = times(left, boost) - matmul(mix, image_changes)
+    point = image + times(jump, jnp.minimum(divide(radius, square_root(inner(jump, jump))), 1))
     point = jnp.where(undo, memory.image, point)
     filled = jnp.where(undo, 0, filled + 1)
     return point, Memory(image, residual, image_changes, residual_changes, gram, filled, boost)

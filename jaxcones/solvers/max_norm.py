@@ -18,7 +18,8 @@ from jaxcones.numerics.arrays import epsilon, inner, largest, times
 from jaxcones.numerics.conjugate import solve_symmetric
 from jaxcones.numerics.derivatives import known_value
 from jaxcones.numerics.rules import custom_jvp
-from jaxcones.solvers.saddle import Bounds, Saddle, contraction, douglas_rachford
+from jaxcones.solvers.certificate import Bounds, Saddle
+from jaxcones.solvers.saddle import contraction, douglas_rachford
 
 
 def project_max_norm(
@@ -37,7 +38,8 @@ def project_max_norm(
 
     `x` is in the set even if the iteration stops short, and `objective` is its max-norm distance.
     `residual` is a certified relative duality gap: the least distance is at least
-    objective·(1 − residual), up to the rounding of R's entries.
+    objective·(1 − residual), up to the rounding of the entries that decide it. Outside `jit`, an
+    item that stops short warns, unless it ran to a `max_iterations` that you gave.
 
     Args:
         tol: The gap to stop at: by default 1e-6 in float64 and 1e-3 in float32.
@@ -66,7 +68,12 @@ def project_max_norm(
             raise ValueError("project_max_norm takes x0 and z0 with method='contraction' only")
         if start is not None and start.shape not in (R.shape, R.shape[R.ndim - set.item_ndim :]):
             raise ValueError(f"x0 and z0 must have the shape {R.shape} of R, but got {start.shape}")
-    return _project(options, set, R, ridge, starts)
+    solution = _project(options, set, R, ridge, starts)
+    if not is_traced(solution):
+        short = solution.status == int(Status.MAX_ITERATIONS)
+        asked = solution.iterations == (-1 if max_iterations is None else options.limit)
+        warn_unless_converged("project_max_norm", jnp.where(short & ~asked, solution.status, 0))
+    return solution
 
 
 def max_norm_distance(
@@ -123,12 +130,13 @@ def _project(options: _Options, set: Set, R: Array, ridge: Any, starts: list[Any
 
         def kernel(set: Set, item: Array) -> tuple[Any, Report]:
             if ridge is None:
-                x, report = _minimiser(options, Saddle(set, item, None), *given)
+                problem = Saddle.of(set, item, rescale=options.gamma is None)
+                x, report = _minimiser(options, problem, *given)
             else:
                 weight = jnp.asarray(ridge).astype(item.real.dtype)
                 valid = (weight > 0) & (weight < jnp.inf)
                 x, report = _ridge_minimiser(
-                    options, Saddle(set, item, jnp.where(valid, weight, 1))
+                    options, Saddle.of(set, item, jnp.where(valid, weight, 1))
                 )
                 report = report.flag(~valid, Status.NON_FINITE)
             return (x, largest(jnp.abs(x - item))), report
@@ -168,11 +176,30 @@ def _ridge_minimiser(options: _Options, problem: Saddle) -> tuple[Array, Report]
     best, (source, weight), report = douglas_rachford(fixed, *options.stopping(problem.target))
 
     def project(problem: Saddle, source: Array, weight: Array) -> Array:
-        return problem.set._solve(_fixed_point(problem, source, weight))[0]
+        source = _fixed_point(problem, source, weight)
+        x = _scaled_projection(problem, source)
+        # Both are the minimiser. The second keeps the digits of a small move of a huge entry.
+        scales = problem.resolution.scales
+        x = jnp.where(scales < 1, _scaled_shrink(problem, x + (x - source), weight), x)
+        return times(x, 1 / scales)
 
     # A member is its own answer, and has no dual point to set the weight.
-    weight = jnp.where(weight > 0, weight, largest(jnp.abs(fixed.target)))
-    return known_value(project, best.x, problem, source, weight), report
+    scales = fixed.resolution.scales
+    weight = jnp.where(weight > 0, weight, largest(jnp.abs(fixed.target) * scales))
+    return known_value(project, best.x, problem, times(source, scales), weight), report
+
+
+# In the variable scales∘X, both maps have symmetric Jacobians.
+
+
+def _scaled_projection(problem: Saddle, point: Array) -> Array:
+    scales = problem.resolution.scales
+    return times(problem.project(times(point, 1 / scales), scales)[0], scales)
+
+
+def _scaled_shrink(problem: Saddle, point: Array, weight: Array) -> Array:
+    scales = problem.resolution.scales
+    return times(problem.shrink(times(point, 1 / scales), weight, scales**2, 0 * weight)[0], scales)
 
 
 @custom_jvp
@@ -189,11 +216,8 @@ def _fixed_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """
     problem, _, weight = primals
     source = _fixed_point(*primals)
-    plain = jnp.ones_like(source.real)
-    x, project = jax.linearize(lambda p, w: p.set._solve(w)[0], problem, source)
-    _, shrink = jax.linearize(
-        lambda p, w: p.shrink(w, weight, plain, 0 * weight)[0], problem, x + (x - source)
-    )
+    x, project = jax.linearize(_scaled_projection, problem, source)
+    _, shrink = jax.linearize(lambda p, w: _scaled_shrink(p, w, weight), problem, x + (x - source))
     J, K = (functools.partial(f, zero_from_primal(problem)) for f in (project, shrink))
 
     def product(first: Any, second: Any, move: Array) -> Array:
@@ -209,14 +233,16 @@ def _fixed_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _distance(options: _Options, set: Set, R: Array) -> tuple[Array, Array]:
-    def dual_objective(set: Set, item: Array, best: Bounds) -> Array:
+    def dual_objective(problem: Saddle, best: Bounds) -> Array:
         """Its derivative at a fixed dual point is that of the distance (Danskin's theorem)."""
-        return inner(best.normal, set._solve(best.source)[0] - item)
+        x = problem.project(best.source, problem.resolution.scales)[0]
+        return inner(best.normal, x - problem.target)
 
     def kernel(set: Set, item: Array) -> tuple[Array, Report]:
-        problem = lax.stop_gradient(Saddle(set, item, None))
-        best, _, report = douglas_rachford(problem, *options.stopping(item))
-        return known_value(dual_objective, best.upper, set, item, best), report
+        problem = Saddle.of(set, item)
+        best, _, report = douglas_rachford(lax.stop_gradient(problem), *options.stopping(item))
+        distance = largest(jnp.abs(best.x - lax.stop_gradient(item)))
+        return known_value(dual_objective, distance, problem, best), report
 
     def one(set: Set, item: Array) -> tuple[Array, Array]:
         distance, report = guarded(kernel, set, item, masks=False)

@@ -1,5 +1,6 @@
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -97,3 +98,58 @@ def test_a_ridge_makes_the_minimiser_unique_and_differentiable(rng):
 def test_without_a_ridge_the_minimiser_refuses_a_derivative():
     with pytest.raises(ValueError, match="ridge > 0.*max_norm_distance"):
         jax.grad(lambda R: jc.project_max_norm(PSD, R).x.sum())(-np.eye(2))
+
+
+def beside_a_huge_variance(variance, coupling=0.0, order=(0, 1, 2, 3)):
+    R = np.eye(4)
+    R[1:, 1:] = [[1.0, 0.9, 0.7], [0.9, 1.0, -0.4], [0.7, -0.4, 1.0]]
+    R[0, 1:] = R[1:, 0] = coupling * np.array([3, 2, -1])
+    deviations = np.array([variance**0.5, 1, 1, 1])
+    return (R * np.outer(deviations, deviations))[np.ix_(order, order)]
+
+
+HUGE = np.float32(
+    [beside_a_huge_variance(v) for v in (1e6, 1e9, 1e30)]
+    + [beside_a_huge_variance(v, 0.1, (1, 2, 0, 3)) for v in (1e6, 1e9, 1e30)]
+)
+
+
+@pytest.mark.parametrize(
+    "set", [PSD, jc.EigenvalueBox(0, 1e35), jc.Eigenvalues(jc.NonnegativeCone())], ids=repr
+)
+def test_a_huge_variance_hides_nothing(set):
+    solution = jc.project_max_norm(set, HUGE)
+    assert solution.converged.all()
+    # As the variance grows, the distance tends to that of its Schur complement.
+    small = beside_a_huge_variance(1, 0.1)
+    schur = small[1:, 1:] - np.outer(small[0, 1:], small[0, 1:])
+    least = [optimum(R, 0, np.inf)[0] for R in (small[1:, 1:], schur)]
+    assert_allclose(solution.objective, np.repeat(least, 3), rtol=2e-3)
+    for x in np.asarray(solution.x, float):
+        assert np.linalg.eigvalsh(x / np.sqrt(np.outer(np.diag(x), np.diag(x))))[0] > -2e-6
+
+
+def test_what_float32_cannot_resolve_warns():
+    R = beside_a_huge_variance(1e6)
+    packed = (jc.Product([(PSD, 10)]), np.asarray(jc.pack_symmetric(R)))
+    for set, x in (jc.Spectraplex(np.trace(R) + 0.3), R), packed:
+        with pytest.warns(RuntimeWarning, match="float64"):
+            assert not jc.project_max_norm(set, np.float32(x)).converged
+
+
+def test_a_huge_entry_of_a_vector_hides_nothing():
+    solution = jc.project_max_norm(jc.NonnegativeCone(), np.float32([1e9, -0.35, 2]))
+    assert solution.converged and solution.objective == np.float32(0.35) and solution.x[1] == 0
+
+
+def test_derivatives_beside_a_huge_variance(rng):
+    R, move = HUGE[3], hermitian(rng, (4, 4))
+
+    def results(t, tol):
+        set, moved = jc.EigenvalueBox(0.1 + t, np.inf), R.astype(t.dtype) + t * move.astype(t.dtype)
+        x = jc.project_max_norm(set, moved, ridge=10.0, tol=tol).x
+        return jnp.append(x, jc.max_norm_distance(set, moved, tol=tol))
+
+    tangent = jax.jit(jax.jacfwd(lambda t: results(t, 1e-6)))(np.float32(0))
+    expected = difference(jax.jit(lambda t: results(t, 1e-14)), np.float64(0), 1.0, 1e-3)
+    assert_allclose(tangent, expected, atol=1e-2)

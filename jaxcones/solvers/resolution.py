@@ -1,0 +1,143 @@
+"""How finely a set's projection resolves the entries of one item, and how to make it finer.
+
+A decomposition errs by eps times the largest entry, so one huge variance hides the rest of a
+covariance. A shifted PSD cone is the same after X → DXD, which shrinks the huge rows out of the
+way. Other spectral sets have no such freedom, and must say when they cannot see the small rows.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcones.conic.packing import unpack_symmetric
+from jaxcones.conic.product import Product
+from jaxcones.conic.spectral import FlatSpectralCone, LogDetCone, Packed
+from jaxcones.core.cones import DualCone, PolarCone
+from jaxcones.core.pytree import build
+from jaxcones.core.sets import Set
+from jaxcones.matrix.definite import is_safely_definite
+from jaxcones.matrix.eigenvalues import EigenvalueBox, Eigenvalues, PSDCone
+from jaxcones.matrix.spectral_set import SpectralSet
+from jaxcones.numerics.arrays import choose, epsilon, hermitian_part, largest, times
+from jaxcones.numerics.loops import varying_like
+from jaxcones.numerics.roots import middle_float
+from jaxcones.numerics.scaling import magnitude, norm
+from jaxcones.vector.box import Box, NonnegativeCone
+
+# Variances within this factor of the least one that matters are left as they are. The small rows
+# lose that factor in accuracy, and shrinking the others further costs steps.
+_SPREAD = 16
+# Noise below this times √eps of a variance does not hide it. In float32 that is a tenth of the
+# default tolerance, and variances up to 360 times apart.
+_VISIBLE = 0.25
+
+
+class Resolution(NamedTuple):
+    """What rounding does to the projections of points near one item.
+
+    Attributes:
+        scales: The ddᵀ that a point is multiplied by before it is projected. At most 1.
+        noise: The error of each entry of a projection.
+        blur: The largest such error that can hide a smaller part of the item, or 0.
+    """
+
+    scales: Array
+    noise: Array
+    blur: Array
+
+
+def resolve(set: Set, target: Array, rescale: bool) -> tuple[Set, Resolution]:
+    """A set with the same max-norm projection of `target`, and its resolution."""
+    set, target = _plainest(set) if rescale else set, lax.stop_gradient(target)
+    plain = Resolution(jnp.ones_like(target.real), *_noise(set, target))
+    if not rescale or (shifted := lax.stop_gradient(set)._as_shifted_psd(target)) is None:
+        return set, plain
+    floor = set.lower.min() if isinstance(set, EigenvalueBox) else shifted[0][0, 0].real
+    scales, reach = _shrinking(target, lax.stop_gradient(floor))
+    if isinstance(set, EigenvalueBox):
+        # A ceiling that no iterate reaches is none.
+        upper = jnp.where(set.upper.min() >= reach, jnp.inf, set.upper)
+        set = build(EigenvalueBox, lower=set.lower, upper=upper)
+    noise = 2 * epsilon(target) * magnitude(times(target, scales)) / scales
+    holds = (set._as_shifted_psd(target) or shifted)[1]
+    return set, choose(holds, Resolution(scales, noise, 0 * plain.blur), plain)
+
+
+def decomposes(set: Set) -> bool:
+    """Whether the projection onto a set, or onto a part of it, decomposes a matrix."""
+    parts = set.groups if isinstance(set, Product) else [part for part, _ in set._parts(None)]
+    own = set._hermitian or isinstance(set, SpectralSet | FlatSpectralCone)
+    return own or any(map(decomposes, parts))
+
+
+def _noise(set: Set, item: Array) -> tuple[Array, Array]:
+    """The noise and the blur of a Euclidean projection. Only the set's structure is read."""
+    if isinstance(set, DualCone | PolarCone):
+        return _noise(set.cone, item)
+    if isinstance(set, Product):
+        noise, worst = jnp.zeros_like(item), jnp.zeros((), item.dtype)
+        for group, places in zip(set.groups, set._places(), strict=True):
+            own, blur = jax.vmap(functools.partial(_noise, group))(item[places])
+            noise, worst = noise.at[places].set(own), jnp.maximum(worst, blur.max())
+        return noise, worst
+    sizes, eps = jnp.abs(item), epsilon(item)
+    level = 2 * eps * largest(sizes)
+    if not decomposes(set):
+        # Entries within a factor 8 of the largest count as its equals.
+        return jnp.minimum(level, 16 * eps * sizes), 0 * level
+    hidden = level > _VISIBLE * eps**0.5 * _least_nonzero(_variances(set, item))
+    return jnp.broadcast_to(level, item.shape), jnp.where(hidden, level, 0)
+
+
+def _variances(set: Set, item: Array) -> Array:
+    """The sizes of the parts of an item that a decomposition has to tell apart."""
+    if isinstance(set, Packed):
+        return _variances(set.set, unpack_symmetric(item, complex=set.complex))
+    if set._hermitian:
+        return jnp.abs(jnp.diagonal(item))
+    if isinstance(set, LogDetCone):
+        return jnp.abs(jnp.diagonal(unpack_symmetric(item[2:])))
+    # The other spectral sets bound a norm or a sum, which is on the scale of the largest value.
+    return magnitude(item) if isinstance(set, SpectralSet | FlatSpectralCone) else jnp.abs(item)
+
+
+def _plainest(set: Set) -> Set:
+    """A lifted box as the built-in set that it is."""
+    spectra = set.vector_set if isinstance(set, Eigenvalues) else None
+    if type(spectra) is Box:
+        return build(EigenvalueBox, lower=spectra.lower, upper=spectra.upper)
+    return PSDCone() if type(spectra) is NonnegativeCone else set
+
+
+def _least_nonzero(sizes: Array) -> Array:
+    return jnp.where(sizes > 0, sizes, jnp.inf).min()
+
+
+def _shrinking(target: Array, floor: Array) -> tuple[Array, Array]:
+    """The scales for {X ⪰ floor·I}, and a bound on the eigenvalues of the best iterate."""
+    floor, diagonal = jnp.where(floor > -jnp.inf, floor, 0), jnp.eye(len(target), dtype=bool)
+    matrix = hermitian_part(target) - jnp.where(diagonal, floor, 0).astype(target.dtype)
+    variances = jnp.abs(jnp.diagonal(matrix))
+
+    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = middle_float(low, high)
+        # The margin lets through a block that is singular to rounding.
+        shift = middle + 64 * len(matrix) ** 0.5 * epsilon(matrix) * variances
+        enough = is_safely_definite(matrix + jnp.diag(shift).astype(matrix.dtype))
+        return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
+
+    def wide(bracket: tuple[Array, Array]) -> Array:
+        low, high = bracket
+        return (high > 4 * low) & (_SPREAD * low < variances.max())
+
+    # Rows count as small down to −λ_min, which is within a factor n of the distance. Cholesky's
+    # method finds it whatever the units, and does not run if the variances are alike.
+    low = jnp.maximum(_least_nonzero(variances), jnp.abs(floor))
+    low, high = lax.while_loop(wide, narrow, varying_like((low, norm(matrix)), low, matrix))
+    d = jnp.where(variances > _SPREAD * low, jnp.sqrt(_SPREAD * low) * lax.rsqrt(variances), 1)
+    change = high / d.min() ** 2 + magnitude(target - hermitian_part(target))
+    return d[:, None] * d[None, :], norm(target) + len(target) * change
