@@ -139,12 +139,13 @@ def _step(rows: Constraints, bounds: Array, scales: Array, tol: float, s: State)
     close = inner(free, free) <= 64 * epsilon(rough) * (1 + inner(rough, rough))
     doubtful = close & (s.entering >= 0) & ~releases & ~s.blocked
     plain = _Entering(rough, releases, jnp.zeros_like(rough), s.relaxed, s.blocked)
+
+    def examine(carry: tuple[Array, _Entering]) -> tuple[Array, _Entering]:
+        inside = s._replace(face=face.inside(carry[0]))
+        return ~carry[0], _examine(rows, bounds, scales, tol, inside, carry[1].coordinates)
+
     # Under `vmap` a loop is skipped if no item needs it, and `lax.cond` never is.
-    _, row = lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (~carry[0], _examine(rows, bounds, scales, tol, s, carry[1].coordinates)),
-        (doubtful, varying_like(plain, rough)),
-    )
+    _, row = lax.while_loop(lambda carry: carry[0], examine, (doubtful, varying_like(plain, rough)))
     weights = jnp.where(vacant, 0, row.coordinates)
     dependent = (row.coordinates == weights).all()
 

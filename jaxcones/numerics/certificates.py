@@ -1,5 +1,6 @@
 """Taking the active-set method to a point that meets the optimality conditions, and its proofs."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -30,7 +31,7 @@ def settle(
 
     def unfinished(carry: tuple[State, Array, Array]) -> Array:
         s, residual, passes = carry
-        wanted = jnp.where(passes < 3, 16 * epsilon(s.x), limits.tol)
+        wanted = jnp.where(passes < 3, 4 * epsilon(s.x), limits.tol)
         return (passes == 0) | (may_step(s, limits) & (residual > wanted) & (passes < _MAX_PASSES))
 
     carry = state, jnp.zeros_like(state.moved), jnp.int32(0)
@@ -87,10 +88,42 @@ def _polish(
         x = onto_face(rows, face, aims, x, margin)
 
     clipped = jnp.maximum(multipliers, 0)
-    stationarity = eps * divide(jnp.abs(pull(x, clipped)), rounding).max()
+    # `rounding` is a typical error, and a row's scale about four times its typical one.
+    stationarity = eps / 4 * divide(jnp.abs(pull(x, clipped)), rounding).max()
     multipliers = jnp.where(multipliers < -8 * rounding, multipliers, clipped)
     residual = jnp.maximum(violation(rows, face, bounds, x), stationarity)
     return s._replace(x=x, multipliers=multipliers), residual
+
+
+def hidden_step(rows: Constraints, bounds: Array, s: State) -> Array:
+    """The longest step that a row off the face would cause, were its rounding a violation.
+
+    A row at a sharp angle to the face can hold to rounding and still cut x off by a long way.
+    """
+    excess = rows.apply(s.x) - bounds + epsilon(s.x) / 2 * rows.scales(bounds, s.x)
+    excess = jnp.where(s.face.slots < 0, jnp.maximum(excess, 0), 0)
+
+    def step(face: Face, index: Array, excess: Array) -> Array:
+        """Along the face until a row leaves it, and then along the larger face."""
+        normal = rows.row(index)
+        coordinates = resolve(rows, face, normal, matmul(face.basis, normal))[0]
+        free, weights = (jnp.where(m, coordinates, 0) for m in (face.vacant, ~face.vacant))
+        squared = inner(free, free)
+        ratios = jnp.where(weights > 0, divide(s.multipliers, weights), jnp.inf)
+        length = jnp.where(squared > 0, jnp.minimum(divide(excess, squared), ratios.min()), 0)
+        opened = jnp.where(weights > 0, divide(weights**2, (face.basis**2).sum(1)), 0)
+        wider = squared + jnp.where(ratios <= ratios.min(), opened, 0).max()
+        rest = jnp.where(wider > 0, divide(excess - length * squared, jnp.sqrt(wider)), 0)
+        return length * jnp.sqrt(squared) + rest
+
+    def longest(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        indices = jnp.arange(len(excess), dtype=jnp.int32)
+        return ~carry[0], jax.vmap(step, (None, 0, 0))(
+            s.face.inside(carry[0]), indices, excess
+        ).max()
+
+    # A loop, so that a batch in which no row is that close skips it.
+    return lax.while_loop(lambda carry: carry[0], longest, ((excess > 0).any(), excess.max()))[1]
 
 
 def proves_empty(rows: Constraints, bounds: Array, s: State, tol: float) -> Array:

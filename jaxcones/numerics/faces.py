@@ -35,6 +35,10 @@ class Face(NamedTuple):
         """Which slots hold no row."""
         return self.members < 0
 
+    def inside(self, running: Array) -> "Face":
+        """The same face while a loop is `running`, so that XLA leaves work on it in that loop."""
+        return self._replace(basis=jnp.where(running, self.basis, 0))
+
     def select(self, values: Array) -> Array:
         """From one value a row to one value a slot."""
         return _take(values, self.members)
@@ -78,7 +82,7 @@ def noise(rows: Constraints, face: Face, vector: Array, weights: Array) -> Array
     sizes = term_sizes(rows, face, vector, weights)
     down, up = powers_of_two(magnitude(sizes))
     # As a product: a CPU runs a sum by a library call, and then cannot compile the loop around it.
-    squares = matmul((face.basis * (sizes * down)[None, :]) ** 2, jnp.ones_like(sizes))
+    squares = matmul(face.basis**2, (sizes * down) ** 2)
     return epsilon(vector) * jnp.sqrt(squares + float(jnp.finfo(vector.dtype).tiny)) * up
 
 
@@ -104,9 +108,10 @@ def is_resolved(error: Array, x: Array, target: Array, tol: float) -> Array:
     """Whether an error leaves half the digits of x, or two thirds of those of a far target.
 
     Rows that nearly depend on each other can hold to rounding at a point far from the right one.
+    The factor 4 is about that by which the estimates exceed a typical error.
     """
     eps = epsilon(x)
-    return error <= max(eps**0.5, tol) * norm(x) + eps ** (2 / 3) * norm(target)
+    return error <= max(4 * eps**0.5, tol) * norm(x) + eps ** (2 / 3) * norm(target)
 
 
 def _conditions(rows: Constraints, face: Face, pair: Pair) -> Pair:

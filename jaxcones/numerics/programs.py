@@ -11,7 +11,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.numerics.active_set import Limits, State, search, start
 from jaxcones.numerics.arrays import epsilon, matmul
-from jaxcones.numerics.certificates import proves_empty, settle
+from jaxcones.numerics.certificates import hidden_step, proves_empty, settle
 from jaxcones.numerics.constraints import Constraints
 from jaxcones.numerics.faces import Face, is_resolved, noise, on_face, resolve, uncertainty
 from jaxcones.numerics.loops import varying_like
@@ -41,6 +41,7 @@ def _project(limits: Limits, rows: Constraints, target: Array) -> tuple[Array, O
     s, residual = settle(rows, bounds, target, start(rows, target), limits)
     rounding = noise(rows, s.face, jnp.abs(target) + jnp.abs(s.x), s.multipliers)
     error = uncertainty(rows, s.face, bounds, s.x) + norm(jnp.where(s.face.vacant, rounding, 0))
+    error += hidden_step(rows, bounds, s)
     solved = (residual <= limits.tol) & is_resolved(error, s.x, target, limits.tol)
     empty = proves_empty(rows, bounds, s, limits.tol)
     outcome = Outcome(residual, s.steps, solved, empty, jnp.zeros_like(empty))

@@ -138,9 +138,9 @@ def _violation(A, b, x):
 
 
 def _distance(x, exact, start):
-    """As a part of twice the estimated error that `CONVERGED` allows."""
+    """As a part of the error that `CONVERGED` allows."""
     eps, norm = float(np.finfo(x.dtype).eps), np.linalg.norm
-    return norm(x - exact) / (2 * (eps**0.5 * norm(exact) + eps ** (2 / 3) * norm(start)))
+    return norm(x - exact) / (4 * eps**0.5 * norm(exact) + eps ** (2 / 3) * norm(start))
 
 
 def _judge(solution, solvable, error):

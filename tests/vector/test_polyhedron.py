@@ -110,7 +110,7 @@ def test_vandermonde_rows_are_solved_or_reported(rng, dtype, kind):
         for i in np.flatnonzero(solved):
             N, h, w = (mpmath.matrix(a.tolist()) for a in (A[i, : i + 3], b[i, : i + 3], x))
             exact = np.array(list(w + N.T * mpmath.lu_solve(N * N.T, h - N * w)), float)
-            allowed = 2 * np.finfo(dtype).eps ** 0.5 * np.linalg.norm(exact)
+            allowed = 4 * np.finfo(dtype).eps ** 0.5 * np.linalg.norm(exact)
             assert np.linalg.norm(np.asarray(solution.x)[i] - exact) <= allowed
     if dtype == np.float32:
         with pytest.warns(RuntimeWarning, match="MAX_ITERATIONS"):
@@ -188,3 +188,16 @@ def test_a_zero_row_holds_everywhere_or_nowhere(make, empty):
 def test_a_far_point_lands_on_a_plane_on_the_planes_own_scale():
     point = jc.Hyperplane([3, 3, 0], 1).project(np.float32([1e20, 1e20, 5]))
     assert_allclose(point, [1 / 6, 1 / 6, 5], rtol=1e-6)
+
+
+def test_a_row_that_holds_only_to_rounding_hides_no_error(rng):
+    """Huge columns times entries near 1 leave slacks that are close to the rounding of a row."""
+    A = np.float32(rng.normal(size=(70, 12, 6)) * 10 ** rng.uniform(0, 6, (70, 1, 6)))
+    A[::2] = rng.normal(size=(35, 12, 6)) * 1e6 ** rng.integers(2, size=(35, 1, 6))
+    b = np.float32((A @ rng.normal(size=(70, 6, 1)))[..., 0] + rng.uniform(0.5, 1, (70, 12)))
+    x = np.float32(rng.normal(size=(70, 6)))
+    solution = jax.device_get(jc.Polyhedron(A, b).project_with_info(x))
+    assert solution.converged.sum() > 25 and (solution.status <= jc.Status.MAX_ITERATIONS).all()
+    for i in np.flatnonzero(solution.converged):
+        exact = exact_projection(A[i], b[i], x[i])
+        assert np.linalg.norm(solution.x[i] - exact) <= 1.4e-3 * np.linalg.norm(exact)
