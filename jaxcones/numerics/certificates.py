@@ -104,17 +104,17 @@ def hidden_step(rows: Constraints, bounds: Array, s: State) -> Array:
     excess = jnp.where(s.face.slots < 0, jnp.maximum(excess, 0), 0)
 
     def step(face: Face, index: Array, excess: Array) -> Array:
-        """Along the face until a row leaves it, and then along the larger face."""
+        """Along the face or, if the row depends on it, along the face without the row it ousts."""
         normal = rows.row(index)
         coordinates = resolve(rows, face, normal, matmul(face.basis, normal))[0]
         free, weights = (jnp.where(m, coordinates, 0) for m in (face.vacant, ~face.vacant))
         squared = inner(free, free)
         ratios = jnp.where(weights > 0, divide(s.multipliers, weights), jnp.inf)
-        length = jnp.where(squared > 0, jnp.minimum(divide(excess, squared), ratios.min()), 0)
         opened = jnp.where(weights > 0, divide(weights**2, (face.basis**2).sum(1)), 0)
-        wider = squared + jnp.where(ratios <= ratios.min(), opened, 0).max()
-        rest = jnp.where(wider > 0, divide(excess - length * squared, jnp.sqrt(wider)), 0)
-        return length * jnp.sqrt(squared) + rest
+        squared = jnp.where(
+            squared > 0, squared, jnp.where(ratios <= ratios.min(), opened, 0).max()
+        )
+        return jnp.where(squared > 0, divide(excess, jnp.sqrt(squared)), 0)
 
     def longest(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         indices = jnp.arange(len(excess), dtype=jnp.int32)
