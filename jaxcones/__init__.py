@@ -5,8 +5,9 @@ from jaxcones.conic.product import Product
 from jaxcones.conic.spectral import LogDetCone, NuclearNormCone, SumLargestEigenvaluesCone
 from jaxcones.core.axes import Along
 from jaxcones.core.cones import Cone
+from jaxcones.core.pytree import parameter, static
 from jaxcones.core.sets import Set
-from jaxcones.core.solution import Solution, Status
+from jaxcones.core.solution import Report, Solution, Status
 from jaxcones.core.trees import project
 from jaxcones.matrix.correlation import CorrelationMatrices
 from jaxcones.matrix.eigenvalues import (
@@ -76,6 +77,7 @@ __all__ = [
     "PowerCone",
     "Product",
     "RelativeEntropyCone",
+    "Report",
     "RotatedCone",
     "SecondOrderCone",
     "Set",
@@ -94,9 +96,11 @@ __all__ = [
     "frank_wolfe",
     "max_norm_distance",
     "pack_symmetric",
+    "parameter",
     "project",
     "project_max_norm",
     "projected",
     "projected_gradient",
+    "static",
     "unpack_symmetric",
 ]

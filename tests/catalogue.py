@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import ortho_group
 
 import jaxcones as jc
-from jaxcones.matrix.singular_values import SingularValueSet
+from jaxcones.conic.spectral import is_hermitian
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Case:
         elif isinstance(set, jc.LogDetCone | jc.SumLargestEigenvaluesCone):
             tails = np.asarray(jc.pack_symmetric(_tied_matrices(rng, count, (set.n,) * 2, True)))
         elif len(self.shape) == 2:
-            return _tied_matrices(rng, count, self.shape, not isinstance(set, SingularValueSet))
+            return _tied_matrices(rng, count, self.shape, is_hermitian(set))
         else:
             tails = _tied_values(rng, count, *self.shape)
         return np.hstack([rng.normal(size=(count, self.shape[0] - tails.shape[1])), tails])

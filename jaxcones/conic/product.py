@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,16 @@ from jax import Array
 
 from jaxcones.conic.packing import check_layout, scs_order, side_of, take
 from jaxcones.conic.scs import scs_blocks
-from jaxcones.conic.spectral import Packed
+from jaxcones.conic.spectral import Packed, is_hermitian
 from jaxcones.core.batching import Shape, parameter_axes
+from jaxcones.core.calls import check_item, outcome, screen
 from jaxcones.core.cones import Cone
-from jaxcones.core.guard import guarded
 from jaxcones.core.inputs import as_count
-from jaxcones.core.linear import LinearSet, linear_part
 from jaxcones.core.pytree import build, is_traced, static
-from jaxcones.core.sets import Set, check_item, check_set
-from jaxcones.core.solution import Report
+from jaxcones.core.sets import Requirements, Set, check_set, linear_min_of
+from jaxcones.core.solution import Report, Result
+from jaxcones.matrix.spectral_set import SpectralSet, is_positional
+from jaxcones.numerics.arrays import every
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +41,11 @@ class Layout:
         """The group of each block."""
         return np.frombuffer(self.order, "<i4")
 
+    @functools.cached_property
+    def size(self) -> int:
+        """The length of the whole vector."""
+        return int(np.array(self.lengths)[self.groups].sum())
+
     def places(self) -> list[np.ndarray]:
         """For each group, the indices of its entries: one row a block."""
         lengths = np.array(self.lengths, int)[self.groups]
@@ -47,7 +53,7 @@ class Layout:
         return [starts[self.groups == g, None] + np.arange(n) for g, n in enumerate(self.lengths)]
 
 
-class Product(LinearSet):
+class Product(Set):
     """One flat vector, cut into consecutive blocks that each lie in a set.
 
     Blocks of one kind and length are projected as one batch, wherever they stand. If every set
@@ -66,7 +72,6 @@ class Product(LinearSet):
     # One set for each kind and length, with its blocks' parameters stacked behind the batch axes.
     groups: tuple[Set, ...] = dataclasses.field(metadata={"stacked": True})
     layout: Layout = static()
-    _positional: ClassVar[bool] = True
 
     def __init__(self, blocks: Iterable[Any]) -> None:
         if isinstance(blocks, Set | dict):
@@ -110,29 +115,31 @@ class Product(LinearSet):
     @property
     def size(self) -> int:
         """The length of the whole vector."""
-        return int(np.array(self.layout.lengths)[self.layout.groups].sum())
+        return self.layout.size
 
-    @property
-    def _length(self) -> int:
-        return self.size
+    item_length = size  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         return f"Product(<{len(self.layout.groups)} blocks, {self.size} entries>)"
 
-    def _check_shape(self, shape: Shape) -> None:
+    def item_requirements(self, shape: Shape) -> Requirements:
         if shape != (self.size,):
             raise ValueError(f"Product needs vectors of length {self.size}, but got {shape[0]}")
+        return ()
 
-    @property
-    def _can_fail(self) -> bool:
-        return any(group._can_fail for group in self.groups)
+    def admitted_entries(self, x: Array) -> Array:
+        """A block that has parameters is screened again, so it may be handed a mask."""
+        screened = np.zeros(len(x), bool)
+        for group, index in zip(self.groups, self.layout.places(), strict=True):
+            screened[index] = bool(jax.tree.leaves(group))
+        return (x < jnp.inf) & ((x > -jnp.inf) | screened) if screened.any() else jnp.isfinite(x)
 
-    def _rounding(self, x: Array) -> float:
-        return max(group._rounding(x) for group in self.groups)
+    def rounding_error(self, x: Array) -> float:
+        return max(group.rounding_error(x) for group in self.groups)
 
-    def _nonconvexity(self, shape: Shape) -> str | None:
+    def nonconvexity(self, shape: Shape) -> str | None:
         reasons = (
-            g._nonconvexity((n,)) for g, n in zip(self.groups, self.layout.lengths, strict=True)
+            g.nonconvexity((n,)) for g, n in zip(self.groups, self.layout.lengths, strict=True)
         )
         return next(filter(None, reasons), None)
 
@@ -145,40 +152,37 @@ class Product(LinearSet):
             for group, index in zip(self.groups, self.layout.places(), strict=True)
         ]
 
-    def _blockwise(
-        self, method: str, x: Array, *more: Array, radius: Array | None = None
-    ) -> tuple[Array, Report]:
-        """Applies a method of each block's set, and reports the worst outcome."""
+    def blockwise(self, method: Callable[[Any], Callable[..., Result]], *vectors: Array) -> Result:
+        """Applies `method(set)` to the blocks of each set, and reports the worst outcome."""
 
-        def one(set: Set, block: Array, *more: Array) -> tuple[Array, Report]:
-            def kernel(set: Set, block: Array) -> tuple[Array, Report]:
-                return getattr(set, method)(block, *more, *(() if radius is None else (radius,)))
+        def one(set: Set, block: Array, *more: Array) -> tuple[Array, Report | None, Array]:
+            bad = jnp.array(False)
+            if (
+                checked := bool(jax.tree.leaves(set))
+                or isinstance(set, Packed)
+                and not is_hermitian(set.set)
+            ):
+                set, block, bad = screen(set, block)
+            point, report = outcome(lambda block: method(set)(block, *more), block)
+            return point, report, bad | ~every(point == point) if checked else bad
 
-            return guarded(kernel, set, block) if jax.tree.leaves(set) else kernel(set, block)
-
-        places, points, reports = self._places(), [], []
+        places, points, reports, lost = self._places(), [], [], jnp.array(False)
         for group, index in zip(self.groups, places, strict=True):
-            point, report = jax.vmap(one)(group, *(take(v, index) for v in (x, *more)))
+            point, report, bad = jax.vmap(one)(group, *(take(v, index) for v in vectors))
             points.append(point.ravel())
-            reports.append(report)
+            reports += [report] if report else []
+            lost |= bad.any()
         back = np.argsort(np.concatenate([index.ravel() for index in places]))
-        worst = jax.tree.map(lambda *fields: jnp.concatenate(fields).max(), *reports)
-        return take(jnp.concatenate(points), back), worst
+        point = jnp.where(lost, jnp.nan, take(jnp.concatenate(points), back))
+        if not reports:
+            return point
+        return point, jax.tree.map(lambda *fields: jnp.concatenate(fields).max(), *reports)
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
-        return self._blockwise("_solve", x)
+    def project_item(self, x: Array) -> Result:
+        return self.blockwise(lambda set: set.project_item, x)
 
-    def _linear_min(self, c: Array) -> tuple[Array, Report]:
-        self._check_linear()
-        return self._blockwise("_linear_min", c)
-
-    def _linear_min_near(self, c: Array, centre: Array, radius: Array) -> tuple[Array, Report]:
-        self._check_linear()
-        return self._blockwise("_linear_min_near", c, centre, radius=radius)
-
-    def _check_linear(self) -> None:
-        for group in self.groups:
-            linear_part(self, group)
+    def linear_min_item(self, c: Array) -> Result:
+        return self.blockwise(functools.partial(linear_min_of, self), c)
 
 
 class ProductCone(Product, Cone):
@@ -186,14 +190,17 @@ class ProductCone(Product, Cone):
 
     __init__ = Product.__init__
 
-    def _solve_polar(self, x: Array) -> tuple[Array, Report]:
-        return self._blockwise("_solve_polar", x)
+    def project_polar_item(self, x: Array) -> Result:
+        return self.blockwise(lambda cone: cone.project_polar_item, x)
+
+
+is_positional.register(Product, lambda _: True)
 
 
 def _as_block(block: Any) -> tuple[Set, int]:
     set, length = block if isinstance(block, tuple | list) and len(block) == 2 else (block, None)
     check_set("Each block of Product", set)
-    if length is None and (length := set._length) is None:
+    if length is None and (length := set.item_length) is None:
         raise ValueError(f"Product needs the length of {set!r}: pass the pair (set, length)")
     return set, length if type(length) is int and length >= 0 else as_count(
         length, "A block's length", 0
@@ -203,16 +210,16 @@ def _as_block(block: Any) -> tuple[Set, int]:
 def _stack(sets: list[Set], length: int) -> Set:
     """One set for blocks that differ only in the values of their parameters."""
     if sets[0].item_ndim == 2:
-        if side_of(length) is None or not sets[0]._hermitian:
+        if side_of(length) is None or (
+            isinstance(sets[0], SpectralSet) and not is_hermitian(sets[0])
+        ):
             raise ValueError(
                 f"Product packs a set of symmetric matrices into n(n + 1)/2 entries, "
                 f"but got {sets[0]!r} with length {length}"
             )
         sets = [build(Packed, set=set, complex=False) for set in sets]
-    check_item(sets[0], (length,))
-    if sets[0]._sized:
-        for set in sets:
-            set._check_parameters((length,))
+    for set in sets if jax.tree.leaves(sets[0]) else sets[:1]:
+        check_item(set, (length,))
     stacked = []
     columns = zip(*map(jax.tree.leaves, sets), strict=True)
     for leaves, (_, batch, ndim) in zip(columns, parameter_axes(sets[0]), strict=True):

@@ -65,10 +65,10 @@ def scs_blocks(description: Any, layout: str) -> Iterator[tuple[Any, int]]:
     yield from _powers(dims.get("p", []))
     spectral: list[Any] = [LogDetCone(n) for n in sizes("d")]
     spectral += [NuclearNormCone(m, n) for m, n in pairs("nuc_m", "nuc_n")]
-    yield from ((cone, cone._length) for cone in spectral)
+    yield from ((cone, cone.item_length) for cone in spectral)
     yield from ((L1NormCone() if n else NonnegativeCone(), n + 1) for n in sizes("ell1"))
     sums = [SumLargestEigenvaluesCone(n, k) for n, k in pairs("sl_n", "sl_k")]
-    yield from ((cone, cone._length) for cone in sums)
+    yield from ((cone, cone.item_length) for cone in sums)
 
 
 def _box(dims: dict[str, Any], declared: int) -> Iterator[tuple[Any, int]]:

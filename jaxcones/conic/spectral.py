@@ -1,5 +1,6 @@
 """Sets of matrices on flat vectors: packed eigenvalue sets, and the spectral cones of SCS."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -7,78 +8,96 @@ from jax import Array
 
 from jaxcones.conic.packing import pack_symmetric, packed_length, side_of, unpack_symmetric
 from jaxcones.core.batching import Shape
-from jaxcones.core.cones import Cone
-from jaxcones.core.guard import Kernel
+from jaxcones.core.calls import Kernel, outcome
+from jaxcones.core.cones import Cone, DerivedCone
 from jaxcones.core.inputs import as_count
-from jaxcones.core.linear import LinearSet, linear_part
 from jaxcones.core.pytree import static
-from jaxcones.core.sets import Set
-from jaxcones.core.solution import Report
+from jaxcones.core.sets import Set, linear_min_of
+from jaxcones.core.solution import Result
+from jaxcones.matrix.correlation import CorrelationMatrices
 from jaxcones.matrix.eigen_lift import eigen_lift
 from jaxcones.matrix.singular_lift import singular_lift
+from jaxcones.matrix.spectral_set import Lift, SpectralSet, is_positional
 from jaxcones.matrix.spectrum import SpectrumMap
+from jaxcones.numerics.scaling import norm
 from jaxcones.vector.epigraphs import L1NormCone, SumLargestCone
 from jaxcones.vector.logarithm import LogCone
 
 
-class Packed(LinearSet):
+def is_hermitian(set: Set) -> bool:
+    """Whether every member is known to be a Hermitian matrix."""
+    if isinstance(set, SpectralSet):
+        return set.lift.decomposition is eigen_lift
+    return (
+        is_hermitian(set.cone)
+        if isinstance(set, DerivedCone)
+        else isinstance(set, CorrelationMatrices)
+    )
+
+
+class Packed(Set):
     """A set of Hermitian matrices, acting on them as `pack_symmetric` lays them out."""
 
     set: Any
     complex: bool = static(default=False)
 
-    def _parts(self, shape: Shape | None) -> list[tuple[Set, Any]]:
-        return [(self.set, shape and (side_of(shape[0], self.complex),) * 2)]
+    def inner_sets(self, shape: Shape) -> list[tuple[Set, Shape]]:
+        return [(self.set, (side_of(shape[0], self.complex) or 0,) * 2)]
 
-    def _through(self, kernel: Any, x: Array) -> tuple[Array, Report]:
-        point, report = kernel(unpack_symmetric(x, complex=self.complex))
-        return pack_symmetric(point), report
+    def through(self, kernel: Callable[[Array], Result], x: Array) -> Result:
+        """The packed result. It is NaN if it is not symmetric, as a user's set may have it."""
+        point, report = outcome(kernel, unpack_symmetric(x, complex=self.complex))
+        if is_hermitian(self.set):
+            return pack_symmetric(point), report
+        symmetric = norm(point - point.T) <= self.set.rounding_error(point) * (
+            norm(point) + norm(x)
+        )
+        return jnp.where(symmetric, pack_symmetric(point), jnp.nan), report
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
-        return self._through(self.set._solve, x)
+    def project_item(self, x: Array) -> Result:
+        return self.through(self.set.project_item, x)
 
-    def _solve_polar(self, x: Array) -> tuple[Array, Report]:
-        return self._through(self.set._solve_polar, x)
+    def project_polar_item(self, x: Array) -> Result:
+        return self.through(self.set.project_polar_item, x)
 
-    def _linear_min(self, c: Array) -> tuple[Array, Report]:
-        return self._through(linear_part(self, self.set)._linear_min, c)
+    def linear_min_item(self, c: Array) -> Result:
+        return self.through(linear_min_of(self, self.set), c)
 
 
 class FlatSpectralCone(Cone):
-    """A few scalars and then a matrix, whose spectrum joins them in a cone of vectors."""
+    """`heads` scalars and then a matrix, whose spectrum joins them in the cone `spectra`."""
 
-    _positional: ClassVar[bool] = True
-    _heads: ClassVar[int] = 1
-    _ordered: ClassVar[bool] = False
-    _has_floor: ClassVar[bool] = False
+    lift: ClassVar[Lift]
+    heads: ClassVar[int] = 1
 
-    def _spectra(self) -> Cone:
+    def spectra(self) -> Cone:
         raise NotImplementedError
 
     @property
-    def _length(self) -> int:
-        return self._heads + packed_length(vars(self)["n"])
+    def item_length(self) -> int:  # type: ignore[override]
+        return self.heads + packed_length(vars(self)["n"])
 
-    def _lift(self, spectrum_map: SpectrumMap, flat: Array) -> tuple[Array, Array, Report]:
-        head, matrix, report = eigen_lift(spectrum_map, unpack_symmetric(flat))
-        return head, pack_symmetric(matrix), report
-
-    def _check_fields(self) -> None:
+    def check_fields(self) -> None:
         for name, size in list(vars(self).items()):
             setattr(self, name, as_count(size, f"{type(self).__name__}: {name}"))
 
-    def _apply(self, kernel: Kernel, x: Array) -> tuple[Array, Report]:
-        spectrum_map = SpectrumMap(
-            kernel, self._spectra(), x[: self._heads], self._ordered, False, self._has_floor
+    def _apply(self, kernel: Kernel, x: Array) -> Result:
+        lift, head, flat = self.lift, x[: self.heads], x[self.heads :]
+        packed = lift.decomposition is eigen_lift
+        head, matrix, _ = lift.decomposition(
+            SpectrumMap(kernel, self.spectra(), head, lift.ordered, False, lift.has_floor),
+            unpack_symmetric(flat) if packed else flat.reshape(vars(self)["n"], -1),
         )
-        head, flat, report = self._lift(spectrum_map, x[self._heads :])
-        return jnp.concatenate([head, flat]), report
+        return jnp.concatenate([head, pack_symmetric(matrix) if packed else matrix.ravel()])
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
-        return self._apply(type(self._spectra())._solve, x)
+    def project_item(self, x: Array) -> Result:
+        return self._apply(type(self.spectra()).project_item, x)
 
-    def _solve_polar(self, x: Array) -> tuple[Array, Report]:
-        return self._apply(type(self._spectra())._solve_polar, x)
+    def project_polar_item(self, x: Array) -> Result:
+        return self._apply(type(self.spectra()).project_polar_item, x)
+
+
+is_positional.register(FlatSpectralCone, lambda _: True)
 
 
 class NuclearNormCone(FlatSpectralCone):
@@ -90,17 +109,14 @@ class NuclearNormCone(FlatSpectralCone):
 
     m: int = static()
     n: int = static()
+    lift = Lift(singular_lift)
 
-    def _spectra(self) -> Cone:
+    def spectra(self) -> Cone:
         return L1NormCone()
 
     @property
-    def _length(self) -> int:
+    def item_length(self) -> int:  # type: ignore[override]
         return 1 + self.m * self.n
-
-    def _lift(self, spectrum_map: SpectrumMap, flat: Array) -> tuple[Array, Array, Report]:
-        head, transposed, report = singular_lift(spectrum_map, flat.reshape(self.n, self.m))
-        return head, transposed.ravel(), report
 
 
 class LogDetCone(FlatSpectralCone):
@@ -111,10 +127,10 @@ class LogDetCone(FlatSpectralCone):
     """
 
     n: int = static()
-    _heads: ClassVar[int] = 2
-    _has_floor: ClassVar[bool] = True
+    lift = Lift(eigen_lift, has_floor=True)
+    heads = 2
 
-    def _spectra(self) -> Cone:
+    def spectra(self) -> Cone:
         return LogCone()
 
 
@@ -127,12 +143,12 @@ class SumLargestEigenvaluesCone(FlatSpectralCone):
 
     n: int = static()
     k: int = static()
-    _ordered: ClassVar[bool] = True
+    lift = Lift(eigen_lift, ordered=True)
 
-    def _check_fields(self) -> None:
-        super()._check_fields()
+    def check_fields(self) -> None:
+        super().check_fields()
         if self.k > self.n:
             raise ValueError(f"SumLargestEigenvaluesCone needs k ≤ n, but got {self!r}")
 
-    def _spectra(self) -> Cone:
+    def spectra(self) -> Cone:
         return SumLargestCone(self.k)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcones.core.pytree import Pytree, attributes, field_metadata
+from jaxcones.core.pytree import Pytree, field_metadata
 from jaxcones.core.sharding import keeping_sharding
 
 Shape = tuple[int, ...]
@@ -23,11 +23,9 @@ def parameter_axes(
     """
     found = []
     if isinstance(tree, Pytree):
-        for field, value in attributes(tree).items():
-            metadata = field_metadata(type(tree)).get(field, {})
-            inner = (
-                [] if metadata.get("static") else parameter_axes(value, field, metadata.get("ndim"))
-            )
+        for (key,), value in jax.tree.leaves_with_path(tree, lambda node: node is not tree):
+            metadata = field_metadata(type(tree)).get(key.name, {})
+            inner = parameter_axes(value, key.name, metadata.get("ndim"))
             stacked = metadata.get("stacked")
             found += [(n, batch[:-1], own + 1) for n, batch, own in inner] if stacked else inner
         return found

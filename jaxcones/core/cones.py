@@ -1,97 +1,84 @@
 """`Cone`, and the dual and the polar that every cone has."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array, lax
 
 from jaxcones.core.batching import Shape
+from jaxcones.core.calls import outcome
 from jaxcones.core.sets import Set
-from jaxcones.core.solution import Report
+from jaxcones.core.solution import Result
 from jaxcones.numerics.scaling import at_unit_scale
 
 
 class Cone(Set):
-    """A closed convex cone K.
-
-    A subclass writes `project` for one item, as for a `Set`. It is handed items whose largest
-    entry is near 1, so it need not fear overflow.
+    """A closed convex cone K. A subclass is written as for `Set`, and gets its dual and polar.
 
     >>> class Orthant(jc.Cone):
-    ...     def project(self, x):
+    ...     def project_item(self, x):
     ...         return jnp.maximum(x, 0)
     >>> print(Orthant().polar.project([3, -2]))
     [ 0. -2.]
+
+    Attributes:
+        self_dual: Whether the cone equals its dual.
     """
+
+    self_dual: ClassVar[bool] = False
 
     @property
     def dual(self) -> "Cone":
         """K* = {y: ⟨x, y⟩ ≥ 0 for all x in K}."""
-        return DualCone(self)
+        return self if self.self_dual else DualCone(self)
 
     @property
     def polar(self) -> "Cone":
         """K° = −K*. Every point is the sum of its projections onto K and K°."""
         return PolarCone(self)
 
-    def _solve_polar(self, x: Array) -> tuple[Array, Report]:
-        """The projection onto the polar, by Moreau's decomposition.
+    def project_polar_item(self, x: Array) -> Result:
+        """The projection onto the polar, by Moreau's decomposition unless it is overridden.
 
-        The difference cancels near K, and a second projection takes the noise back into the
-        polar. A cone with a direct formula overrides this.
+        The difference cancels near K, and a second projection takes the noise back into the polar.
         """
-        point, report = self._solve(x)
-        noise, _ = lax.stop_gradient(self)._solve(lax.stop_gradient(x - point))
+        if self.self_dual:
+            return _mirrored(self.project_item, x)
+        point, report = outcome(self.project_item, x)
+        noise, _ = outcome(lax.stop_gradient(self).project_item, lax.stop_gradient(x - point))
         return x - point - noise, report
 
     @staticmethod
-    def _adapt(project: Callable[..., Array]) -> Callable[..., Array]:
-        return lambda self, x: at_unit_scale(lambda x, cone: project(cone, x), x, ratios=(self,))
+    def at_unit_scale(project: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
+        """Decorates a closed form, so that it is handed items whose largest entry is near 1."""
+
+        @functools.wraps(project)
+        def scaled(self: Cone, x: Array) -> Array:
+            return at_unit_scale(lambda x, cone: project(cone, x), x, ratios=(self,))
+
+        return scaled
 
 
-class SelfDualCone(Cone):
-    """A cone that equals its dual."""
-
-    @property
-    def dual(self) -> Cone:
-        """The cone itself."""
-        return self
-
-    def _solve_polar(self, x: Array) -> tuple[Array, Report]:
-        point, report = self._solve(-x)
-        return -point, report
+def _mirrored(project: Callable[[Array], Result], x: Array) -> Result:
+    point, report = outcome(project, -x)
+    return -point, report
 
 
-class _DerivedCone(Cone):
+class DerivedCone(Cone):
     """A cone of the same items as another."""
 
     cone: Cone
 
-    @property
-    def item_ndim(self) -> int:  # type: ignore[override]
-        return self.cone.item_ndim
+    item_ndim = property(lambda self: self.cone.item_ndim)  # type: ignore[assignment]
+    item_length = property(lambda self: self.cone.item_length)  # type: ignore[assignment]
+    accepts_complex = property(lambda self: self.cone.accepts_complex)  # type: ignore[assignment]
 
-    @property
-    def _accepts_complex(self) -> bool:  # type: ignore[override]
-        return self.cone._accepts_complex
-
-    @property
-    def _positional(self) -> bool:  # type: ignore[override]
-        return self.cone._positional
-
-    @property
-    def _hermitian(self) -> bool:  # type: ignore[override]
-        return self.cone._hermitian
-
-    @property
-    def _length(self) -> int | None:
-        return self.cone._length
-
-    def _parts(self, shape: Shape | None) -> list[tuple[Set, Any]]:
+    def inner_sets(self, shape: Shape) -> list[tuple[Set, Shape]]:
         return [(self.cone, shape)]
 
 
-class PolarCone(_DerivedCone):
+class PolarCone(DerivedCone):
     """What `cone.polar` returns."""
 
     @property
@@ -99,17 +86,17 @@ class PolarCone(_DerivedCone):
         """The original cone."""
         return self.cone
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
-        return self.cone._solve_polar(x)
+    def project_item(self, x: Array) -> Result:
+        return self.cone.project_polar_item(x)
 
-    def _solve_polar(self, x: Array) -> tuple[Array, Report]:
-        return self.cone._solve(x)
+    def project_polar_item(self, x: Array) -> Result:
+        return self.cone.project_item(x)
 
     def __repr__(self) -> str:
         return f"{self.cone!r}.polar"
 
 
-class DualCone(_DerivedCone):
+class DualCone(DerivedCone):
     """What `cone.dual` returns."""
 
     @property
@@ -117,13 +104,11 @@ class DualCone(_DerivedCone):
         """The original cone."""
         return self.cone
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
-        point, report = self.cone._solve_polar(-x)
-        return -point, report
+    def project_item(self, x: Array) -> Result:
+        return _mirrored(self.cone.project_polar_item, x)
 
-    def _solve_polar(self, x: Array) -> tuple[Array, Report]:
-        point, report = self.cone._solve(-x)
-        return -point, report
+    def project_polar_item(self, x: Array) -> Result:
+        return _mirrored(self.cone.project_item, x)
 
     def __repr__(self) -> str:
         return f"{self.cone!r}.dual"

@@ -22,14 +22,17 @@ class Number(float):
 
 
 @dataclasses.dataclass(frozen=True)
-class ArrayAttribute:
-    """Reads a field as an array even if it holds a `Number`. On the class, it is the field."""
+class Parameter:
+    """A field that takes any numbers and reads as an array, even if it holds a `Number`.
+
+    As an annotation it tells a type checker just that. On the class, it reads as the field.
+    """
 
     name: str
     field: dataclasses.Field
 
-    def __get__(self, node: Any, owner: type | None = None) -> Any:
-        return self.field if node is None else _as_array(vars(node).get(self.name, self.field))
+    def __get__(self, node: Any, owner: type | None = None) -> jax.Array:
+        return _as_array(self.field if node is None else vars(node).get(self.name, self.field))
 
     def __set__(self, node: Any, value: Any) -> None:
         vars(node)[self.name] = value

@@ -6,9 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 
 from jaxcones.core.pytree import is_traced
+
+# An array, or whatever NumPy makes one of, such as a list or a data frame.
+ArrayInput = Array | npt.ArrayLike
 
 
 def as_array(value: Any, what: str) -> Any:

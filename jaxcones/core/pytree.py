@@ -2,31 +2,47 @@
 
 import abc
 import dataclasses
+import enum
 import functools
 import inspect
-from typing import Any, dataclass_transform
+import numbers
+import re
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
-from jaxcones.core.frameworks import ArrayAttribute, fingerprint, register_with_flax
+from jaxcones.core.frameworks import Parameter, fingerprint, register_with_flax
+
+Tree = TypeVar("Tree")
+# The names of the attributes that hold leaves, and of the static ones.
+Names = tuple[tuple[str, ...], tuple[str, ...]]
+# An annotation that names `int` and no other kind of number.
+_SIZE = r"^(?!.*(float|Array|ndarray)).*\bint\b"
 
 
 def parameter(
-    ndim: int, *, default: Any = dataclasses.MISSING, kw_only: bool = False, pair: bool = False
+    ndim: int = 0, *, default: Any = dataclasses.MISSING, kw_only: bool = False, pair: bool = False
 ) -> Any:
-    """A real array field, or a pair of them, with `ndim` axes for each item.
+    """Declares a field of a set that is a real array, and so a leaf that JAX can trace.
 
-    Any axes before those are batch axes.
+    Args:
+        ndim: Its axes for one item. Any axes before those broadcast against the batch.
+        default: With None, the field may stay None.
+        pair: Whether the field is a tuple of two such arrays.
     """
-    return dataclasses.field(
-        default=default, kw_only=kw_only, metadata={"ndim": ndim, "pair": pair}
-    )
+    metadata = {"ndim": ndim, "pair": pair, "optional": default is None}
+    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
 
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
-    """A hashable field that is part of the tree's structure, not a leaf."""
+    """Declares a hashable field of a set, such as a size. Each value is compiled by itself."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+def on_host(tree: Tree) -> Tree:
+    """`tree` with NumPy leaves unless it is traced, so that arithmetic on it compiles nothing."""
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
 def is_traced(tree: Any) -> bool:
@@ -43,9 +59,7 @@ class _FrozenMeta(abc.ABCMeta):
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         self = super().__call__(*args, **kwargs)
         self._constructed()
-        vars(self)["_frozen"] = True
-        register_with_flax(type(self))
-        return self
+        return _freeze(self)
 
 
 @dataclass_transform(eq_default=False, field_specifiers=(dataclasses.field, parameter, static))
@@ -88,8 +102,8 @@ class Pytree(metaclass=_FrozenMeta):
         return hash(jax.tree.structure(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        register_with_flax(type(self))
+        vars(self).update({name: value for name, value in state.items() if name != "_frozen"})
+        _freeze(self)
 
     # Linen looks for this name before it walks a dataclass, where it fails on arrays with no axes.
     __fn_or_cls__ = property(fingerprint)
@@ -101,7 +115,7 @@ def _make_dataclass(cls: Any) -> None:
     dataclasses.dataclass(cls, eq=False, repr=False, frozen=True, init="__init__" not in vars(cls))
     del cls.__setattr__, cls.__delattr__
     for name, field in declared.items():
-        setattr(cls, name, ArrayAttribute(name, field) if "ndim" in field.metadata else field)
+        setattr(cls, name, Parameter(name, field) if "ndim" in field.metadata else field)
     if not dataclasses.fields(cls):
         del cls.__dataclass_fields__, cls.__dataclass_params__
 
@@ -123,9 +137,8 @@ def field_metadata(cls: Any) -> dict[str, Any]:
 def build(cls: Any, /, **fields: Any) -> Any:
     """An instance from fields that are already checked, or are checked elsewhere."""
     node = object.__new__(cls)
-    vars(node).update(fields, _frozen=True)
-    register_with_flax(cls)
-    return node
+    vars(node).update(fields)
+    return _freeze(node)
 
 
 def describe(value: Any) -> str:
@@ -139,18 +152,35 @@ def describe(value: Any) -> str:
     return repr(value.tolist())
 
 
-@functools.cache
-def _split_names(cls: Any, present: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    metadata = field_metadata(cls)
-    names = [name for name in metadata if name in present]
-    names += [name for name in present if name not in metadata and name != "_frozen"]
-    fixed = tuple(name for name in names if metadata.get(name, {}).get("static"))
-    return tuple(name for name in names if name not in fixed), fixed
+def _freeze(node: Any, names: Names | None = None) -> Any:
+    """Settles which attributes are leaves, since JAX may put anything in the place of those."""
+    vars(node)["_frozen"] = names or _split_names(node)
+    register_with_flax(type(node))
+    return node
+
+
+def _split_names(node: Pytree) -> Names:
+    """An undeclared size, flag, string or function is static too."""
+    fields = getattr(node, "__dataclass_fields__", {})
+
+    def is_static(name: str, value: Any) -> bool:
+        if name in fields and fields[name].metadata:
+            return fields[name].metadata.get("static", False)
+        if isinstance(value, tuple):
+            return bool(value) and all(is_static(name, part) for part in value)
+        if isinstance(value, numbers.Integral) and not isinstance(value, bool | enum.Enum):
+            return name not in fields or bool(re.search(_SIZE, str(fields[name].type)))
+        is_function = callable(value) and jax.tree_util.all_leaves([value])
+        return is_function or isinstance(value, bool | str | enum.Enum)
+
+    values = attributes(node)
+    fixed = tuple(name for name, value in values.items() if is_static(name, value))
+    return tuple(name for name in values if name not in fixed), fixed
 
 
 def _flatten(node: Pytree) -> tuple[list[Any], Any]:
     values = vars(node)
-    dynamic, fixed = _split_names(type(node), tuple(values))
+    dynamic, fixed = values.get("_frozen") or _split_names(node)
     return [values[name] for name in dynamic], (dynamic, tuple((n, values[n]) for n in fixed))
 
 
@@ -160,5 +190,7 @@ def _flatten_with_keys(node: Pytree) -> tuple[list[Any], Any]:
     return list(zip(keys, children, strict=True)), structure
 
 
-def _unflatten(cls: type, structure: Any, children: Any) -> Any:
-    return build(cls, **dict(zip(structure[0], children, strict=True)), **dict(structure[1]))
+def _unflatten(cls: Any, structure: Any, children: Any) -> Any:
+    (dynamic, fixed), node = structure, object.__new__(cls)
+    vars(node).update(zip(dynamic, children, strict=True), **dict(fixed))
+    return _freeze(node, (dynamic, tuple(name for name, _ in fixed)))

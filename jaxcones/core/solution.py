@@ -73,7 +73,7 @@ class Solution:
 
 
 class Report(NamedTuple):
-    """The diagnostics of one item, on their way to a `Solution`."""
+    """How one item ended, from a set that iterates or can fail. Its fields are `Solution`'s."""
 
     residual: Array
     iterations: Array
@@ -107,3 +107,7 @@ class Report(NamedTuple):
     def blank(self, tree: Any) -> Any:
         """`tree`, or NaN in its place if there is no point to return."""
         return jax.tree.map(lambda leaf: jnp.where(self.failed, jnp.nan, leaf), tree)
+
+
+# What a set's method gives for one item: the point, with a report if it can fail.
+Result = Array | tuple[Array, Report | None]

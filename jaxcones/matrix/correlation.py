@@ -1,6 +1,6 @@
 """Correlation matrices."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +9,18 @@ from jax import Array, lax
 
 from jaxcones.core.batching import Shape
 from jaxcones.core.inputs import check_stopping
-from jaxcones.core.linear import LinearSet
-from jaxcones.core.pytree import parameter, static
-from jaxcones.core.sets import Requirements
-from jaxcones.core.solution import Report, Status
+from jaxcones.core.pytree import Parameter, parameter, static
+from jaxcones.core.sets import Requirements, Set
+from jaxcones.core.solution import Report, Result, Status
 from jaxcones.matrix.correlation_proximal import nearest
 from jaxcones.matrix.definite import keep_definite
-from jaxcones.matrix.eigenvalues import check_square
 from jaxcones.numerics.arrays import choose, divide, epsilon, hermitian_part, times
 from jaxcones.numerics.derivatives import corrected, known_value
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.scaling import direction, norm
 
 
-class CorrelationMatrices(LinearSet):
+class CorrelationMatrices(Set):
     """The Hermitian matrices with a unit diagonal and eigenvalues of at least `floor`.
 
     The projection is a valid correlation matrix even if the iteration stops short; only the
@@ -44,17 +42,15 @@ class CorrelationMatrices(LinearSet):
      [0.157 0.761 1.   ]]
     """
 
-    floor: Any = parameter(0, default=0.0)
+    floor: Parameter = parameter(default=0.0)
     fixed: Any = parameter(2, default=None, pair=True)
     tol: float | None = static(default=None, kw_only=True)
     max_iterations: int | None = static(default=None, kw_only=True)
 
-    item_ndim: ClassVar[int] = 2
-    _accepts_complex: ClassVar[bool] = True
-    _hermitian: ClassVar[bool] = True
-    _can_fail: ClassVar[bool] = True
+    item_ndim = 2
+    accepts_complex = True
 
-    def _check_fields(self) -> None:
+    def check_fields(self) -> None:
         name = "CorrelationMatrices"
         self.tol, self.max_iterations = check_stopping(name, self.tol, self.max_iterations)
         if self.fixed is not None:
@@ -65,20 +61,20 @@ class CorrelationMatrices(LinearSet):
                     f"but got shapes {mask} and {values}"
                 )
 
-    def _check_shape(self, shape: Shape) -> None:
-        check_square(self, shape)
-        if self.fixed is not None and shape != self.fixed[0].shape[-2:]:
-            raise self._wrong_shape(shape, f"the shape {self.fixed[0].shape[-2:]} of its mask")
+    def item_requirements(self, shape: Shape) -> Requirements:
+        yield shape[0] == shape[1], "square matrices"
+        if self.fixed is not None:
+            yield shape == (own := self.fixed[0].shape[-2:]), f"the shape {own} of its mask"
 
-    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
+    def requirements(self) -> Requirements:
         yield (self.floor >= 0) & (self.floor <= 1), "0 ≤ floor ≤ 1"
         if self.fixed is not None:
-            mask, values = xp.broadcast_arrays(*self.fixed)
+            mask, values = self.fixed
             yield (mask == 0) | (mask == 1), "fixed=(mask, values) with a mask of booleans"
-            yield (mask == 0) | xp.isfinite(values), "finite values wherever the mask is true"
+            yield (mask == 0) | (abs(values) < jnp.inf), "finite values wherever the mask is true"
 
-    def _rounding(self, x: Array) -> float:
-        return 4 * super()._rounding(x)
+    def rounding_error(self, x: Array) -> float:
+        return 4 * super().rounding_error(x)
 
     def _given(self, x: Array) -> tuple[Array, Array, Array]:
         """Which entries are given, their values, and whether those contradict on sight."""
@@ -99,7 +95,7 @@ class CorrelationMatrices(LinearSet):
             (clash | beyond).any(),
         )
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
+    def project_item(self, x: Array) -> Result:
         return self._solve_to(max(3 * epsilon(x) ** 0.5, self.tol or 0), x)
 
     def _solve_to(self, accuracy: float, x: Array) -> tuple[Array, Report]:
@@ -123,7 +119,7 @@ class CorrelationMatrices(LinearSet):
         point, report = nearest(target, None if self.fixed is None else mask, tol, accuracy, limit)
 
         valid = lax.stop_gradient(_with_diagonal(point, 1 - self.floor) + floor)
-        meets = jnp.abs(valid - values) <= self._rounding(x)
+        meets = jnp.abs(valid - values) <= self.rounding_error(x)
         diagonal = jnp.eye(len(x), dtype=bool)
         valid = keep_definite(
             jnp.where(diagonal | (mask & meets), values, valid),
@@ -132,7 +128,7 @@ class CorrelationMatrices(LinearSet):
         )
         return corrected(point + floor, valid), report.flag(contradictory, Status.INFEASIBLE)
 
-    def _linear_min(self, c: Array) -> tuple[Array, Report]:
+    def linear_min_item(self, c: Array) -> Result:
         """Proximal steps X ← P(X − tC) with growing t. The residual bounds the relative excess
         of the objective, since a step that moves by δ is within δ·diameter/t of the minimum."""
         fixed, cost = lax.stop_gradient((self, direction(hermitian_part(c))))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcones.core.calls import solve
 from jaxcones.core.solution import Report, Status
 from jaxcones.matrix import correlation_newton as newton
 from jaxcones.matrix.correlation_newton import Entries, Point
@@ -151,7 +152,7 @@ def _shrunk(target: Array, mask: Array | None, share: Array) -> Array:
 
 
 def _positive_part(matrix: Array) -> Array:
-    return PSDCone()._solve(matrix)[0]
+    return solve(PSDCone(), matrix)[0]
 
 
 @custom_jvp

@@ -71,7 +71,7 @@ def _with_spectrum(matrix: Array, values: Array, projected: Array, vectors: Arra
 
 
 @custom_jvp
-def eigen_lift(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, Report]:
+def eigen_lift(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, Report | None]:
     """Applies `spectrum_map` to the eigenvalues of a matrix's Hermitian part.
 
     Returns:

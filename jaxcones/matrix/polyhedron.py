@@ -4,7 +4,7 @@ C. Garner, G. Lerman and S. Zhang, "Spectrally constrained optimization", 2024. 
 one eigendecomposition and a QP (Theorem 6), and a linear minimisation one and an LP (Theorem 5).
 """
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcones.core.batching import Shape, batch_shape, parameter_axes
+from jaxcones.core.calls import solve
 from jaxcones.core.pytree import attributes, build, is_traced, parameter
 from jaxcones.core.sets import Requirements, Set
-from jaxcones.core.solution import Report, Status
-from jaxcones.matrix.eigenvalues import EigenvalueSet
+from jaxcones.core.solution import Report, Result, Status
+from jaxcones.matrix.eigen_lift import eigen_lift
+from jaxcones.matrix.spectral_set import Lift, SpectralSet, lifted_linear_min
 from jaxcones.numerics.arrays import divide, epsilon
 from jaxcones.numerics.derivatives import corrected
 from jaxcones.numerics.scaling import magnitude
@@ -23,7 +25,7 @@ from jaxcones.vector.polyhedron import DescendingPolyhedron, LinearRows
 from jaxcones.vector.simplex import size_requirements
 
 
-class EigenvaluePolyhedron(EigenvalueSet, LinearRows):
+class EigenvaluePolyhedron(SpectralSet, LinearRows):
     """The Hermitian matrices whose descending eigenvalues λ meet Aλ ≤ b and A_eq·λ = b_eq.
 
     The set need not be convex: `project` and `linear_min` are global either way. An empty set
@@ -41,20 +43,20 @@ class EigenvaluePolyhedron(EigenvalueSet, LinearRows):
     True
     """
 
-    min_gap: Any = parameter(0, default=None, kw_only=True)
-    _ordered: ClassVar[bool] = True
-    _has_floor: ClassVar[bool] = True
+    min_gap: Any = parameter(default=None, kw_only=True)
+    lift = Lift(eigen_lift, ordered=True, has_floor=True)
+    linear_min_item = lifted_linear_min
 
-    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
-        yield from super()._requirements(xp, shape)
+    def requirements(self) -> Requirements:
+        yield from super().requirements()
         if self.min_gap is not None:
-            yield from size_requirements(xp, "min_gap", self.min_gap)
+            yield from size_requirements("min_gap", self.min_gap)
 
-    def _spectra(self, x: Array | None = None) -> Set:
+    def spectra(self, x: Array | None = None) -> Set:
         return build(DescendingPolyhedron, **attributes(self))
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
-        return self._apply(_project_above_floor, self._spectra(), x)
+    def project_item(self, x: Array) -> Result:
+        return self.lift.apply(_project_above_floor, self.spectra(), x)
 
     @property
     def is_convex(self) -> bool:
@@ -65,12 +67,12 @@ class EigenvaluePolyhedron(EigenvalueSet, LinearRows):
         """
         if is_traced(self):
             raise ValueError("EigenvaluePolyhedron.is_convex needs parameters that are not traced")
-        return self._nonconvexity(()) is None
+        return self.nonconvexity(()) is None
 
-    def _nonconvexity(self, shape: Shape) -> str | None:
+    def nonconvexity(self, shape: Shape) -> str | None:
         if is_traced(self):
             return None
-        batch, (leaves, structure) = batch_shape(self), jax.tree.flatten(self._spectra())
+        batch, (leaves, structure) = batch_shape(self), jax.tree.flatten(self.spectra())
         leaves = [
             np.broadcast_to(leaf, batch + leaf.shape[len(own) :])
             for leaf, (_, own, _) in zip(leaves, parameter_axes(self), strict=True)
@@ -89,7 +91,7 @@ def _project_above_floor(spectra: DescendingPolyhedron, values: Array) -> tuple[
     With sₖ the partial sums of a row, the row reads Σ sₖ·(λₖ − λₖ₊₁) − b ≤ −sₙ·λₙ. If no term on
     the left is negative, nothing cancels in that bound on λₙ.
     """
-    projected, report = spectra._solve(values)
+    projected, report = solve(spectra, values)
     rows, p = lax.stop_gradient((spectra._rows(values), projected))
     sums, gaps = jnp.cumsum(rows.A, 1), jnp.maximum(p[:-1] - p[1:], 0)
     is_floor = (sums[:, :-1] >= 0).all(1) & (sums[:, -1] < 0) & (rows.b <= 0)
@@ -97,7 +99,7 @@ def _project_above_floor(spectra: DescendingPolyhedron, values: Array) -> tuple[
     size = magnitude(p)
     # A small sₙ magnifies the errors of the gaps, so nothing moves by more than rounding.
     floor = jnp.minimum(jnp.where(is_floor, floors, 0).max(), epsilon(p) * size)
-    lost = (floor > 0) & (p < floor) & (p >= -spectra._rounding(p) * size)
+    lost = (floor > 0) & (p < floor) & (p >= -spectra.rounding_error(p) * size)
     return corrected(projected, jnp.where(lost, floor, p)), report
 
 

@@ -35,7 +35,7 @@ from jaxcones.numerics.staging import stored
 _SIGNS = (-1, 1)
 
 
-def singular_lift(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, Report]:
+def singular_lift(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, Report | None]:
     """Applies `spectrum_map` to the singular values. Returns what `eigen_lift` does."""
     if matrix.shape[0] >= matrix.shape[1]:
         return _lift_tall(spectrum_map, matrix)
@@ -50,7 +50,7 @@ def _rebuild(matrix: Array, left: Array, values: Array, projected: Array, right:
 
 
 @custom_jvp
-def _lift_tall(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, Report]:
+def _lift_tall(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, Report | None]:
     left, values, right = svd(matrix)
     (extra, projected), report = spectrum_map(values)
     return extra, _rebuild(matrix, left, values, projected, right), report

@@ -1,6 +1,6 @@
 """Sets of real or complex matrices, of any shape, that are defined by their singular values."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,34 +8,28 @@ from jax import Array
 from jaxcones.core.batching import Shape
 from jaxcones.core.cones import Cone
 from jaxcones.core.inputs import as_count
-from jaxcones.core.pytree import build, parameter, static
+from jaxcones.core.pytree import Parameter, parameter, static
 from jaxcones.core.sets import Requirements, Set
-from jaxcones.core.solution import Report
 from jaxcones.matrix.singular_lift import singular_lift
 from jaxcones.matrix.spectral_set import (
+    Lift,
     LiftedSet,
-    LinearSpectralSet,
-    SpectralCone,
     SpectralSet,
     leading_entries,
+    lifted_linear_min,
+    lifted_polar,
 )
-from jaxcones.matrix.spectrum import SpectrumMap
 from jaxcones.vector.balls import L1Ball, LinfBall, radius_requirements
 from jaxcones.vector.box import Box
 
 
-class SingularValueSet(SpectralSet):
-    """The matrices whose singular values lie in a vector set."""
+class _MatrixBall(SpectralSet):
+    radius: Parameter = parameter(default=1.0)
+    lift = Lift(singular_lift)
+    linear_min_item = lifted_linear_min
 
-    def _lift(self, spectrum_map: SpectrumMap, x: Array) -> tuple[Array, Array, Report]:
-        return singular_lift(spectrum_map, x)
-
-
-class _MatrixBall(SingularValueSet, LinearSpectralSet):
-    radius: Any = parameter(0, default=1.0)
-
-    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
-        return radius_requirements(xp, self.radius)
+    def requirements(self) -> Requirements:
+        return radius_requirements(self.radius)
 
 
 class NuclearBall(_MatrixBall):
@@ -46,8 +40,8 @@ class NuclearBall(_MatrixBall):
      [0.  0.5 0. ]]
     """
 
-    def _spectra(self, x: Array) -> Set:
-        return build(L1Ball, radius=self.radius)
+    def spectra(self, x: Array) -> Set:
+        return L1Ball(self.radius)
 
 
 class SpectralNormBall(_MatrixBall):
@@ -57,11 +51,11 @@ class SpectralNormBall(_MatrixBall):
     2.0
     """
 
-    def _spectra(self, x: Array) -> Set:
-        return build(LinfBall, radius=self.radius)
+    def spectra(self, x: Array) -> Set:
+        return LinfBall(self.radius)
 
 
-class LowRank(SingularValueSet):
+class LowRank(SpectralSet):
     """The matrices of rank at most k. The set is not convex.
 
     >>> print(jc.LowRank(1).distance([[3, 0], [0, 2]]))
@@ -69,19 +63,19 @@ class LowRank(SingularValueSet):
     """
 
     k: int = static()
-    _ordered: ClassVar[bool] = True
+    lift = Lift(singular_lift, ordered=True)
 
-    def _check_fields(self) -> None:
+    def check_fields(self) -> None:
         self.k = as_count(self.k, "LowRank: k", least=0)
 
-    def _nonconvexity(self, shape: Shape) -> str | None:
+    def nonconvexity(self, shape: Shape) -> str | None:
         return "it limits the rank" if 0 < self.k < min(shape) else None
 
-    def _spectra(self, x: Array) -> Set:
+    def spectra(self, x: Array) -> Set:
         return leading_entries(self.k, x, -jnp.inf)
 
 
-class Stiefel(SingularValueSet):
+class Stiefel(SpectralSet):
     """The matrices with orthonormal columns, or rows if they are wide. The set is not convex.
 
     >>> print(jc.Stiefel().project([[0, 3], [0.5, 0]]).round(4) + 0)
@@ -89,15 +83,17 @@ class Stiefel(SingularValueSet):
      [1. 0.]]
     """
 
-    def _nonconvexity(self, shape: Shape) -> str | None:
+    lift = Lift(singular_lift)
+
+    def nonconvexity(self, shape: Shape) -> str | None:
         return "a mean of orthonormal frames is not orthonormal"
 
-    def _spectra(self, x: Array) -> Set:
+    def spectra(self, x: Array) -> Set:
         one = jnp.ones((), x.real.dtype)
-        return build(Box, lower=one, upper=one)
+        return Box(one, one)
 
 
-class SingularValues(LiftedSet, SingularValueSet):
+class SingularValues(LiftedSet):
     """The matrices whose singular values lie in a permutation- and sign-invariant set of vectors.
 
     If `vector_set` is a `Cone`, so is the result.
@@ -106,10 +102,14 @@ class SingularValues(LiftedSet, SingularValueSet):
     4.0
     """
 
+    lift = Lift(singular_lift, ordered=True)
+
     def __new__(cls, vector_set: Any = None) -> "SingularValues":
         is_cone = cls is SingularValues and isinstance(vector_set, Cone)
         return super().__new__(SingularValuesCone if is_cone else cls)
 
 
-class SingularValuesCone(SingularValues, SpectralCone):
+class SingularValuesCone(SingularValues, Cone):
     """What `SingularValues` returns for a cone."""
+
+    project_polar_item = lifted_polar

@@ -1,107 +1,126 @@
-"""What every set on a lift shares: a matrix set is a vector set plus a decomposition."""
+"""A matrix set is a set of vectors and a lift, which holds a spectrum in that set."""
 
-from typing import Any, ClassVar
+import functools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcones.core.batching import Shape
-from jaxcones.core.cones import Cone
-from jaxcones.core.guard import Kernel
-from jaxcones.core.linear import LinearSet, linear_part
-from jaxcones.core.pytree import build
-from jaxcones.core.sets import Set, check_vector_set
-from jaxcones.core.solution import Report
+from jaxcones.core.calls import Kernel
+from jaxcones.core.cones import DerivedCone
+from jaxcones.core.pytree import is_traced
+from jaxcones.core.sets import Requirements, Set, check_vector_set, linear_min_of
+from jaxcones.core.solution import Report, Result
+from jaxcones.matrix.eigen_lift import eigen_lift
 from jaxcones.matrix.spectrum import SpectrumMap
 from jaxcones.numerics.arrays import epsilon
 from jaxcones.numerics.scaling import magnitude
 from jaxcones.vector.box import Box
+from jaxcones.vector.capped import CappedRotatedCone
+from jaxcones.vector.epigraphs import BoxCone, L1NormCone
+from jaxcones.vector.exponential import ExpCone, RelativeEntropyCone
+from jaxcones.vector.power import PowerCone
+from jaxcones.vector.second_order import RotatedCone, SecondOrderCone
+
+
+class Lift(NamedTuple):
+    """How a map of vectors becomes one of matrices.
+
+    Attributes:
+        decomposition: `eigen_lift` or `singular_lift`.
+        ordered: Whether the vector set holds descending spectra only, not every permutation.
+        has_floor: Whether some choice of the parameters holds all eigenvalues above 0.
+    """
+
+    decomposition: Callable[[SpectrumMap, Array], tuple[Array, Array, Report | None]]
+    ordered: bool = False
+    has_floor: bool = False
+
+    def apply(self, kernel: Kernel, owner: object, x: Array, separable: bool = False) -> Result:
+        """`x` with `kernel(owner, spectrum)` in place of its spectrum."""
+        none = jnp.zeros(0, x.real.dtype)
+        spectrum_map = SpectrumMap(kernel, owner, none, self.ordered, separable, self.has_floor)
+        return self.decomposition(spectrum_map, x)[1:]
 
 
 class SpectralSet(Set):
-    """The real or complex matrices whose spectrum lies in a set of vectors."""
+    """The real or complex matrices whose spectrum, as `lift` finds it, lies in `spectra`."""
 
-    item_ndim: ClassVar[int] = 2
-    _accepts_complex: ClassVar[bool] = True
-    # Whether `_spectra` describes descending spectra only, not every permutation.
-    _ordered: ClassVar[bool] = False
-    # Whether some choice of the parameters holds all eigenvalues above 0.
-    _has_floor: ClassVar[bool] = False
+    lift: ClassVar[Lift]
+    item_ndim = 2
+    accepts_complex = True
 
-    def _spectra(self, x: Array) -> Any:
+    def spectra(self, x: Array) -> Set:
         """The set of admissible spectra for matrices of the shape and precision of `x`."""
         raise NotImplementedError
 
-    def _lift(self, spectrum_map: SpectrumMap, x: Array) -> tuple[Array, Array, Report]:
-        raise NotImplementedError
+    def item_requirements(self, shape: Shape) -> Requirements:
+        yield shape[0] == shape[1] or self.lift.decomposition is not eigen_lift, "square matrices"
+        yield from super().item_requirements(shape)
 
-    def _apply(
-        self,
-        kernel: Kernel,
-        owner: Any,
-        x: Array,
-        *,
-        ordered: bool = False,
-        separable: bool = False,
-    ) -> tuple[Array, Report]:
-        """`x` with `kernel(owner, spectrum)` in place of its spectrum."""
-        none = jnp.zeros(0, x.real.dtype)
-        ordered = ordered or self._ordered
-        spectrum_map = SpectrumMap(kernel, owner, none, ordered, separable, self._has_floor)
-        return self._lift(spectrum_map, x)[1:]
-
-    def _solve(self, x: Array) -> tuple[Array, Report]:
-        spectra = self._spectra(x)
-        return self._apply(type(spectra)._solve, spectra, x, separable=spectra._separable)
+    def project_item(self, x: Array) -> Result:
+        spectra = self.spectra(x)
+        return self.lift.apply(type(spectra).project_item, spectra, x, spectra.separable)
 
 
-class LinearSpectralSet(SpectralSet, LinearSet):
+def lifted_polar(self: SpectralSet, x: Array) -> Result:
+    """`project_polar_item` for a lifted cone: its polar is the lift of the polar."""
+    cone = self.spectra(x)
+    return self.lift.apply(type(cone).project_polar_item, cone, x, cone.separable)  # type: ignore[attr-defined]
+
+
+def lifted_linear_min(self: SpectralSet, c: Array) -> Result:
     """The minimiser of ⟨C, X⟩ shares its vectors with −C, in the same order (Theorem 5)."""
+    linear_min_of(self, spectra := self.spectra(c))
+    return self.lift.apply(_maximise, spectra, -c)
 
-    def _linear_min(self, c: Array) -> tuple[Array, Report]:
-        return self._apply(_maximise, linear_part(self, self._spectra(c)), -c)
 
-
-def _maximise(spectra: LinearSet, values: Array) -> tuple[Array, Report]:
+def _maximise(spectra: Set, values: Array) -> Result:
     # The sign of a value that is zero but for rounding must not make the problem unbounded.
     noise = 4 * len(values) ** 0.5 * epsilon(values) * magnitude(values)
-    return spectra._linear_min(jnp.where(jnp.abs(values) <= noise, 0, -values))
+    return linear_min_of(spectra, spectra)(jnp.where(jnp.abs(values) <= noise, 0, -values))
 
 
 def leading_entries(k: int, x: Array, lower: float) -> Box:
     """The descending spectra of `x` whose first k entries are at least `lower`, and the rest 0."""
     leading, zero = jnp.arange(min(x.shape)) < k, jnp.zeros((), x.real.dtype)
-    return build(
-        Box, lower=jnp.where(leading, lower, zero), upper=jnp.where(leading, jnp.inf, zero)
-    )
+    return Box(jnp.where(leading, lower, zero), jnp.where(leading, jnp.inf, zero))
 
 
-class SpectralCone(SpectralSet, Cone):
-    """The polar of a lifted cone is the lift of the polar."""
-
-    def _solve_polar(self, x: Array) -> tuple[Array, Report]:
-        spectra = self._spectra(x)
-        return self._apply(type(spectra)._solve_polar, spectra, x, separable=spectra._separable)
-
-
-class LiftedSet(LinearSpectralSet):
+class LiftedSet(SpectralSet):
     """The lift of a set that the user chooses."""
 
     vector_set: Set
-    _ordered: ClassVar[bool] = True
+    linear_min_item = lifted_linear_min
 
-    def _check_fields(self) -> None:
+    def check_fields(self) -> None:
         name = type(self).__name__
         check_vector_set(name, self.vector_set)
-        if self.vector_set._positional:
+        if is_positional(self.vector_set):
             raise ValueError(
                 f"{name} needs a set that is the same in every order of the entries, and "
                 f"{self.vector_set!r} is not. To constrain eigenvalues by their rank, use "
                 "EigenvalueBox or EigenvaluePolyhedron"
             )
 
-    def _parts(self, shape: Shape | None) -> list[tuple[Set, Any]]:
-        return [(self.vector_set, shape and (min(shape),))]
+    def inner_sets(self, shape: Shape) -> list[tuple[Set, Shape]]:
+        return [(self.vector_set, (min(shape),))]
 
-    def _spectra(self, x: Array) -> Set:
+    def spectra(self, x: Array) -> Set:
         return self.vector_set
+
+
+@functools.singledispatch
+def is_positional(set: Set) -> bool:
+    """Whether a set is known to change when the entries are permuted."""
+    if isinstance(set, DerivedCone):
+        return is_positional(set.cone)
+    if isinstance(set, Box) and not is_traced(set):
+        return any(np.any(a != a[..., :1]) for a in np.atleast_1d(set.lower, set.upper))
+    radial = SecondOrderCone | RotatedCone | CappedRotatedCone
+    return isinstance(
+        set, radial | ExpCone | RelativeEntropyCone | PowerCone | BoxCone | L1NormCone
+    )

@@ -1,5 +1,6 @@
 """The map that a lift applies to a spectrum, and its Jacobian."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from jaxcones.core.guard import Kernel
+from jaxcones.core.calls import Kernel, outcome
 from jaxcones.core.pytree import Pytree, attributes, build, static
 from jaxcones.core.sets import Set
 from jaxcones.core.solution import Report
@@ -18,7 +19,7 @@ from jaxcones.numerics.scaling import magnitude
 from jaxcones.numerics.staging import stored
 
 # The new extra coordinates and spectrum, their derivative as a function, and the report.
-Linearized = tuple[tuple[Array, Array], Callable[..., tuple[Array, Array]], Report]
+Linearized = tuple[tuple[Array, Array], Callable[..., tuple[Array, Array]], Report | None]
 
 
 class SpectrumMap(Pytree):
@@ -40,15 +41,14 @@ class SpectrumMap(Pytree):
     separable: bool = static()
     has_floor: bool = static()
 
-    def __call__(self, values: Array) -> tuple[tuple[Array, Array], Report]:
+    def __call__(self, values: Array) -> tuple[tuple[Array, Array], Report | None]:
         """The new extra coordinates and the new spectrum, in the order given."""
         if self.ordered:
             places = _places(values)
             values = stored(sum_rows(jnp.where(places, values[:, None], 0)))
         split = len(self.extra)
-        result, report = self.kernel(
-            self.owner, jnp.concatenate([self.extra, values]) if split else values
-        )
+        joined = jnp.concatenate([self.extra, values]) if split else values
+        result, report = outcome(functools.partial(self.kernel, self.owner), joined)
         extra, values = result[:split], result[split:]
         if self.ordered:
             values = sum_rows(jnp.where(places.T, stored(values)[:, None], 0))
@@ -73,9 +73,9 @@ def _places(values: Array) -> Array:
 
 def linearize_spectrum(
     spectrum_map: SpectrumMap, values: Array, vectors: Array
-) -> tuple[tuple[Array, Array], Report, Callable[..., tuple[Array, Array]], Array]:
+) -> tuple[tuple[Array, Array], Report | None, Callable[..., tuple[Array, Array]], Array]:
     """The map's result, its report, its derivative as a function, and the spectrum's Jacobian."""
-    if isinstance(spectrum_map.owner, Set) and not spectrum_map.owner._can_fail:
+    if isinstance(spectrum_map.owner, Set) and not hasattr(spectrum_map.owner, "max_iterations"):
         result, push, report = _linearize_off_kinks(spectrum_map, values, vectors)
     else:  # An iteration is too dear to run twice, and finds its face with a tolerance of its own.
         result, push, report = _linearize(spectrum_map, values)

@@ -47,7 +47,7 @@ def one_hot_at_largest(x: Array) -> Array:
 
 def sum_rows(x: Array) -> Array:
     """The sum over the first axis."""
-    return functools.reduce(operator.add, list(x)) if 0 < len(x) <= SHORT else x.sum(0)
+    return functools.reduce(operator.add, list(x)) if 0 < len(x) <= SHORT else x.sum(0, x.dtype)
 
 
 def diagonal_of(x: Array) -> Array:
@@ -63,6 +63,13 @@ def assemble(entries: Sequence[Array]) -> Array:
     for i, entry in enumerate(entries[1:], 1):
         result = jnp.where(index == i, jnp.broadcast_to(entry, shape), result)
     return result
+
+
+def scrambled(like: Array) -> Array:
+    """Fixed entries between 0.5 and 1.5 with no pattern, so that they lie on no kink."""
+    index = lax.iota(jnp.uint32, like.size).reshape(like.shape) + 1
+    bits = index * index * jnp.uint32(2654435761)  # Knuth's multiplicative hash.
+    return 0.5 + 2.0**-24 * (bits >> 8).astype(jnp.int32).astype(like.dtype)
 
 
 def choose(condition: Array, first: Any, second: Any) -> Any:

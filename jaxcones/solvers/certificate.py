@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcones.conic.spectral import is_hermitian
+from jaxcones.core.calls import solve
 from jaxcones.core.sets import Set
 from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import divide, epsilon, every, inner, largest, times, total
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.scaling import norm
 from jaxcones.numerics.thresholds import moduli_of, onto_l1_ball, weighted_threshold, with_moduli
-from jaxcones.solvers.resolution import Resolution, decomposes, resolve
+from jaxcones.solvers.resolution import Resolution, as_shifted_psd, decomposes, resolve
 
 
 class Bounds(NamedTuple):
@@ -55,12 +57,12 @@ class Saddle(NamedTuple):
 
     def project(self, source: Array, scales: Array) -> tuple[Array, Array, Report]:
         """The projection in the norm of scales∘X, and its normal Z."""
-        if (shifted := self.set._as_shifted_psd(source)) is None:
-            x, report = self.set._solve(source)
+        if (shifted := as_shifted_psd(self.set, source)) is None:
+            x, report = solve(self.set, source)
             return x, x - source, report
         offset = times(shifted[0], 1 - scales)
         scaled = times(source, scales) + offset
-        x, report = self.set._solve(scaled)
+        x, report = solve(self.set, scaled)
         return times(x - offset, 1 / scales), times(x - scaled, scales), report
 
     def source(self, x: Array, normal: Array) -> Array:
@@ -97,7 +99,7 @@ class Saddle(NamedTuple):
     def _objective(self, x: Array) -> Array:
         error = x - self.target
         # A huge entry may be unable to come within the distance other than by not moving.
-        spacing = 0 if self.set._hermitian else epsilon(x) * jnp.abs(self.target)
+        spacing = 0 if is_hermitian(self.set) else epsilon(x) * jnp.abs(self.target)
         distance = jnp.maximum(largest(jnp.abs(error) - spacing), 0)
         if self.ridge is None:
             return distance

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcones.core.inputs import check_positive, check_stopping
-from jaxcones.core.linear import LinearSet, linear_min_near
 from jaxcones.core.pytree import Pytree
 from jaxcones.core.sets import Set
 from jaxcones.core.solution import Solution, Status
@@ -16,6 +15,7 @@ from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.scaling import norm
 from jaxcones.solvers.descent import minimise
 from jaxcones.solvers.problem import Blocks, Point, Problem, Progress, move
+from jaxcones.solvers.regions import linear_min_near
 from jaxcones.vector.box import Box
 
 _MAX_DOUBLINGS = 100
@@ -74,7 +74,7 @@ class _Method(Pytree):
 
 def _check_suitable(set: Set, block: Array) -> None:
     name = type(set).__name__
-    if reason := set._nonconvexity(block.shape[block.ndim - set.item_ndim :]):
+    if reason := set.nonconvexity(block.shape[block.ndim - set.item_ndim :]):
         raise ValueError(
             f"frank_wolfe averages members of the set, so it needs a convex set. This {name} is "
             f"not convex: {reason}. Use projected_gradient, which takes a non-convex set"
@@ -106,9 +106,7 @@ def _vertex(set: Any, gradient: Array, x: Array, radius: Array) -> Solution:
         solution = _vertex(Box(-jnp.inf, jnp.inf), parts[0], parts[1], radius)
         point = lax.complex(*solution.x) if jnp.iscomplexobj(x) else solution.x[0]
         return Solution(**vars(solution) | {"x": point.reshape(x.shape)})
-    if isinstance(set, LinearSet):
-        return linear_min_near(set, gradient, x, radius.real.max())
-    return set.linear_min(gradient)
+    return linear_min_near(set, gradient, x, radius.real.max())
 
 
 def _step(problem: Problem, radius: Array | float | None, state: Progress) -> Progress:

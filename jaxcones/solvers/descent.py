@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcones.core.axes import Along
+from jaxcones.core.calls import accept
 from jaxcones.core.inputs import as_array, from_working, to_working
 from jaxcones.core.pytree import is_traced
-from jaxcones.core.sets import Set, check_input
+from jaxcones.core.sets import Set
 from jaxcones.core.solution import Report, Solution, Status
 from jaxcones.core.trees import assign, blaming
 from jaxcones.numerics.arrays import choose
@@ -121,10 +122,10 @@ def _leaf(method: Method, path: str, set: Any, block: Array) -> Leaf:
         return free
     with blaming(path):
         set, items, _ = as_items(set, block)
-        check_input(set, items)
+        accept(set, items)
         method.check(set, items)
-    convex = not set._nonconvexity(items.shape[items.ndim - set.item_ndim :])
-    return free._replace(item_ndim=0 if set._separable else set.item_ndim, convex=convex)
+    convex = not set.nonconvexity(items.shape[items.ndim - set.item_ndim :])
+    return free._replace(item_ndim=0 if set.separable else set.item_ndim, convex=convex)
 
 
 def _pose(

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from jaxcones.core.guard import for_each_item, guarded
+from jaxcones.core.calls import accept, flagged, for_each_item, screen, warn_unless_converged
 from jaxcones.core.inputs import as_array, check_stopping, from_working, to_working
 from jaxcones.core.pytree import is_traced
-from jaxcones.core.sets import Set, check_input, check_set, warn_unless_converged
+from jaxcones.core.sets import Set, check_set
 from jaxcones.core.solution import Report, Solution, Status
 from jaxcones.numerics.arrays import epsilon, inner, largest, times
 from jaxcones.numerics.conjugate import solve_symmetric
@@ -108,9 +108,8 @@ def _accept(
     name: str, set: Set, R: Any, tol: Any, limit: Any, method: str, gamma: float | None
 ) -> tuple[Array, _Options]:
     check_set(name, set)
-    R = set._accept(R)
-    check_input(set, R)
-    if reason := set._nonconvexity(R.shape[R.ndim - set.item_ndim :]):
+    R = accept(set, R)
+    if reason := set.nonconvexity(R.shape[R.ndim - set.item_ndim :]):
         raise ValueError(f"{name} needs a convex set. This {type(set).__name__} is not: {reason}")
     if method not in ("auto", "contraction"):
         raise ValueError(f"{name} needs method 'auto' or 'contraction', but got {method!r}")
@@ -127,22 +126,18 @@ def _project(options: _Options, set: Set, R: Array, ridge: Any, starts: list[Any
     def one(set: Set, joined: Array) -> Solution:
         item, *pieces = jnp.split(joined, len(arrays), -1)
         given = [None if start is None else pieces.pop(0) for start in starts]
-
-        def kernel(set: Set, item: Array) -> tuple[Any, Report]:
-            if ridge is None:
-                problem = Saddle.of(set, item, rescale=options.gamma is None)
-                x, report = _minimiser(options, problem, *given)
-            else:
-                weight = jnp.asarray(ridge).astype(item.real.dtype)
-                valid = (weight > 0) & (weight < jnp.inf)
-                x, report = _ridge_minimiser(
-                    options, Saddle.of(set, item, jnp.where(valid, weight, 1))
-                )
-                report = report.flag(~valid, Status.NON_FINITE)
-            return (x, largest(jnp.abs(x - item))), report
-
-        (x, distance), report = guarded(kernel, set, item, masks=False)
-        return report.solution(from_working(x, R), from_working(distance, R))
+        set, item, bad = screen(set, item, finite=True)
+        if ridge is None:
+            x, report = _minimiser(
+                options, Saddle.of(set, item, rescale=options.gamma is None), *given
+            )
+        else:
+            weight = jnp.asarray(ridge).astype(item.real.dtype)
+            valid = (weight > 0) & (weight < jnp.inf)
+            x, report = _ridge_minimiser(options, Saddle.of(set, item, jnp.where(valid, weight, 1)))
+            bad |= ~valid
+        distance = from_working(largest(jnp.abs(x - item)), R)
+        return flagged(report, bad, item).solution(from_working(x, R), distance)
 
     # Starting points travel with their items.
     arrays = [to_working(R)]
@@ -238,14 +233,15 @@ def _distance(options: _Options, set: Set, R: Array) -> tuple[Array, Array]:
         x = problem.project(best.source, problem.resolution.scales)[0]
         return inner(best.normal, x - problem.target)
 
-    def kernel(set: Set, item: Array) -> tuple[Array, Report]:
+    def one(set: Set, item: Array) -> tuple[Array, Array]:
+        set, item, bad = screen(set, item, finite=True)
         problem = Saddle.of(set, item)
         best, _, report = douglas_rachford(lax.stop_gradient(problem), *options.stopping(item))
         distance = largest(jnp.abs(best.x - lax.stop_gradient(item)))
-        return known_value(dual_objective, distance, problem, best), report
-
-    def one(set: Set, item: Array) -> tuple[Array, Array]:
-        distance, report = guarded(kernel, set, item, masks=False)
+        distance, report = (
+            known_value(dual_objective, distance, problem, best),
+            flagged(report, bad, item),
+        )
         return from_working(report.blank(distance), R), report.status
 
     return for_each_item(one, set, R)

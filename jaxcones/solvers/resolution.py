@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcones.conic.packing import unpack_symmetric
 from jaxcones.conic.product import Product
-from jaxcones.conic.spectral import FlatSpectralCone, LogDetCone, Packed
+from jaxcones.conic.spectral import FlatSpectralCone, LogDetCone, Packed, is_hermitian
 from jaxcones.core.cones import DualCone, PolarCone
 from jaxcones.core.pytree import build
 from jaxcones.core.sets import Set
@@ -53,7 +53,7 @@ def resolve(set: Set, target: Array, rescale: bool) -> tuple[Set, Resolution]:
     """A set with the same max-norm projection of `target`, and its resolution."""
     set, target = _plainest(set) if rescale else set, lax.stop_gradient(target)
     plain = Resolution(jnp.ones_like(target.real), *_noise(set, target))
-    if not rescale or (shifted := lax.stop_gradient(set)._as_shifted_psd(target)) is None:
+    if not rescale or (shifted := as_shifted_psd(lax.stop_gradient(set), target)) is None:
         return set, plain
     floor = set.lower.min() if isinstance(set, EigenvalueBox) else shifted[0][0, 0].real
     scales, reach = _shrinking(target, lax.stop_gradient(floor))
@@ -62,15 +62,26 @@ def resolve(set: Set, target: Array, rescale: bool) -> tuple[Set, Resolution]:
         upper = jnp.where(set.upper.min() >= reach, jnp.inf, set.upper)
         set = build(EigenvalueBox, lower=set.lower, upper=upper)
     noise = 2 * epsilon(target) * magnitude(times(target, scales)) / scales
-    holds = (set._as_shifted_psd(target) or shifted)[1]
+    holds = (as_shifted_psd(set, target) or shifted)[1]
     return set, choose(holds, Resolution(scales, noise, 0 * plain.blur), plain)
+
+
+def as_shifted_psd(set: Set, x: Array) -> tuple[Array, Array] | None:
+    """A matrix A and whether the set is A + `PSDCone`, or None if it cannot be."""
+    if type(set) is PSDCone and set.method == "auto":
+        return jnp.zeros_like(x), jnp.array(True)
+    if type(set) is not EigenvalueBox:
+        return None
+    floor = set.lower.min()
+    holds = (set.upper == jnp.inf).all() & (set.lower == floor).all() & (floor > -jnp.inf)
+    return jnp.where(holds & jnp.eye(len(x), dtype=bool), floor, 0).astype(x.dtype), holds
 
 
 def decomposes(set: Set) -> bool:
     """Whether the projection onto a set, or onto a part of it, decomposes a matrix."""
-    parts = set.groups if isinstance(set, Product) else [part for part, _ in set._parts(None)]
-    own = set._hermitian or isinstance(set, SpectralSet | FlatSpectralCone)
-    return own or any(map(decomposes, parts))
+    inside = jax.tree.leaves(set, lambda node: node is not set and isinstance(node, Set))
+    own = is_hermitian(set) or isinstance(set, SpectralSet | FlatSpectralCone)
+    return own or any(decomposes(node) for node in inside if isinstance(node, Set))
 
 
 def _noise(set: Set, item: Array) -> tuple[Array, Array]:
@@ -96,7 +107,7 @@ def _variances(set: Set, item: Array) -> Array:
     """The sizes of the parts of an item that a decomposition has to tell apart."""
     if isinstance(set, Packed):
         return _variances(set.set, unpack_symmetric(item, complex=set.complex))
-    if set._hermitian:
+    if is_hermitian(set):
         return jnp.abs(jnp.diagonal(item))
     if isinstance(set, LogDetCone):
         return jnp.abs(jnp.diagonal(unpack_symmetric(item[2:])))

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcones.core.calls import solve
 from jaxcones.core.solution import Report
 from jaxcones.numerics import anderson
 from jaxcones.numerics.arrays import divide, times, total
 from jaxcones.numerics.scaling import magnitude, norm, powers_of_two
 from jaxcones.solvers.certificate import Bounds, Saddle, onto_ball
+from jaxcones.solvers.resolution import as_shifted_psd
 
 # Tuned on correlation and covariance estimates with missing data, from d = 20 to 100. Halving or
 # doubling the first four changes the median number of steps by a third or less.
@@ -29,7 +31,7 @@ def contraction(
 
     def step(best: Bounds, state: Any) -> Any:
         x, z = state
-        projected, report = problem.set._solve(x - z)
+        projected, report = solve(problem.set, x - z)
         best = problem.improve(best, projected, projected - (x - z), one, report)
         error_x, error_z = x - projected, z - onto_ball(z + x - problem.target, one)
         return best, (x - gamma / 2 * (error_x - error_z), z - gamma / 2 * (error_x + error_z))
@@ -73,7 +75,7 @@ def douglas_rachford(
     base = problem.resolution.scales
     change = times(best.x - target, base)
     down, up = powers_of_two(magnitude(change))
-    shifted_psd = problem.set._as_shifted_psd(target)
+    shifted_psd = as_shifted_psd(problem.set, target)
 
     def retune(s: _Splitting, x: Array, normal: Array) -> _Splitting:
         scales = s.scales

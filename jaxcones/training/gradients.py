@@ -58,7 +58,7 @@ def remember_step(set: Set, stored: Array, step: Array, memory: Memory) -> Memor
     """The memory once the optimiser has taken `step`. A pause leaves it as it is."""
     x = to_working(stored)
     step, axes = lax.stop_gradient(step).astype(x.dtype), range(-set.item_ndim, 0)
-    if set._separable:
+    if set.separable:
         length = jnp.abs(step).max(axes, keepdims=True)
     else:
         length = jnp.sqrt(squared_modulus(times(step, 1 / _norms(set, x))).sum(axes, keepdims=True))
@@ -74,12 +74,12 @@ def gradient_mapping(
     g, info = gradient.astype(x.dtype), jnp.finfo(x.dtype)
     rounding = float(jnp.finfo(result_dtype(stored)).eps)
     step, usual = (entry.astype(info.dtype) for entry in memory)
-    if set._separable:
+    if set.separable:
         size, slope = lax.stop_gradient((jnp.abs(x), jnp.abs(g)))
         reach = _STEPS_IN_A_BOX * step + 2 * rounding * size
     else:
         # A long probe would find another branch of a set that is not convex.
-        farthest = _MOVE if set._nonconvexity(x.shape[x.ndim - set.item_ndim :]) else _FARTHEST
+        farthest = _MOVE if set.nonconvexity(x.shape[x.ndim - set.item_ndim :]) else _FARTHEST
         wanted = jnp.where(step > 0, jnp.minimum(_STEPS * step, _MOVE), _MOVE)
         part = wanted / jnp.maximum(usual, wanted / farthest)
         reach, slope = jnp.maximum(part, _ROUNDINGS * rounding) * _norms(set, x), _norms(set, g)
@@ -91,10 +91,10 @@ def gradient_mapping(
     move = times(x - landing, 1 / reach)
     # A member moves by twice the reach at most. From outside, G would be huge and stay in the
     # optimiser's memory. Where nothing is blocked, g has digits that the difference has lost.
-    share = jnp.abs(move) if set._separable else _norms(set, move)
+    share = jnp.abs(move) if set.separable else _norms(set, move)
     member = share <= 2.5
     mapped = jnp.where(member & (landing != probe), times(move, slope), g)
-    if not set._separable:
+    if not set.separable:
         usual += _NEWEST * jnp.where(member & (slope > 0), share - usual, 0)
     return mapped.astype(gradient.dtype), memory._replace(share=usual.astype(memory.share.dtype))
 

@@ -10,6 +10,7 @@ from jaxcones.core.batching import map_items
 from jaxcones.core.inputs import result_dtype, to_working
 from jaxcones.core.sets import Set
 from jaxcones.matrix.definite import is_safely_definite
+from jaxcones.matrix.spectral_set import SpectralSet
 from jaxcones.numerics.derivatives import corrected
 
 
@@ -26,9 +27,9 @@ def feasible_step(set: Set, stored: Array, step: Array) -> Array:
     )
     if not jnp.iscomplexobj(x):
         exact = _rounded_inward(set, stored, exact, target, landing)
-    if getattr(set, "_has_floor", False) and set.item_ndim == 2:
+    if isinstance(set, SpectralSet) and set.lift.has_floor:
         exact = _kept_definite(stored, exact, landing)
-    if not set._separable:
+    if not set.separable:
         exact = jnp.where(_is_idle(set, stored, step, landing), 0, exact)
     return corrected(update, exact)
 
@@ -40,7 +41,7 @@ def _rounded_inward(set: Set, stored: Array, update: Array, target: Array, landi
     """
     update = _rounded(update, update).astype(update.dtype)
     result = _applied(stored, update)
-    if set._separable:
+    if set.separable:
         inward = set.project(result) - result
     else:
         # Rounding on an entry's own scale stays: directing all of it would bias the steps.
@@ -76,7 +77,7 @@ def _is_idle(set: Set, stored: Array, step: Array, landing: Array) -> Array:
     x = to_working(stored)
     largest = functools.partial(jnp.max, axis=tuple(range(-set.item_ndim, 0)), keepdims=True)
     item = jax.ShapeDtypeStruct(x.shape[x.ndim - set.item_ndim :], x.dtype)
-    allowed = set._rounding(item) + _epsilon(stored)  # type: ignore[arg-type]
+    allowed = set.rounding_error(item) + _epsilon(stored)  # type: ignore[arg-type]
     return largest(jnp.where(step == 0, jnp.abs(landing - x), jnp.inf)) <= allowed * largest(abs(x))
 
 

@@ -1,14 +1,11 @@
 """Hyperplanes, half-spaces and affine subspaces."""
 
-from typing import Any, ClassVar
-
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcones.core.batching import Shape
-from jaxcones.core.pytree import parameter
+from jaxcones.core.pytree import Parameter, parameter
 from jaxcones.core.sets import Requirements, Set
-from jaxcones.core.solution import Report, Status
+from jaxcones.core.solution import Report, Result, Status
 from jaxcones.numerics.arrays import divide, epsilon, every, inner
 from jaxcones.numerics.constraints import Constraints, unit_rows
 from jaxcones.numerics.derivatives import corrected
@@ -19,21 +16,20 @@ from jaxcones.vector.polyhedron import check_rows
 
 
 class _OneRow(Set):
-    a: Any = parameter(1)
-    b: Any = parameter(0)
-    _can_fail: ClassVar[bool] = True
+    a: Parameter = parameter(1)
+    b: Parameter = parameter()
 
-    def _check_fields(self) -> None:
+    def check_fields(self) -> None:
         if self.a.ndim == 0:
             raise ValueError(f"{type(self).__name__} needs a vector a, but got a scalar")
 
     @property
-    def _length(self) -> int:
+    def item_length(self) -> int:  # type: ignore[override]
         return self.a.shape[-1]
 
-    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
-        yield xp.isfinite(self.a), "a finite a"
-        yield xp.isfinite(self.b), "a finite b"
+    def requirements(self) -> Requirements:
+        yield abs(self.a) < jnp.inf, "a finite a"
+        yield abs(self.b) < jnp.inf, "a finite b"
 
     def _scaled(self) -> tuple[Array, Array]:
         down = powers_of_two(magnitude(self.a))[0]
@@ -60,7 +56,7 @@ class Hyperplane(_OneRow):
     [0.5 0.5]
     """
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
+    def project_item(self, x: Array) -> Result:
         return _onto_plane(*self._scaled(), x), self._report(x, self.b == 0)
 
 
@@ -71,7 +67,7 @@ class Halfspace(_OneRow):
     [1. 0.]
     """
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
+    def project_item(self, x: Array) -> Result:
         a, b = self._scaled()
         above = inner(a, x) > b
         # A bound that is far off may have overflowed, and must stay out of the gradient.
@@ -88,24 +84,23 @@ class Affine(Set):
     [0.5 0.5 7. ]
     """
 
-    A: Any = parameter(2)
-    b: Any = parameter(1)
-    _can_fail: ClassVar[bool] = True
+    A: Parameter = parameter(2)
+    b: Parameter = parameter(1)
 
-    def _check_fields(self) -> None:
+    def check_fields(self) -> None:
         check_rows(self, "A", "b")
 
     @property
-    def _length(self) -> int:
+    def item_length(self) -> int:  # type: ignore[override]
         return self.A.shape[-1]
 
-    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
-        yield xp.isfinite(self.A), "a finite A"
-        yield xp.isfinite(self.b), "a finite b"
+    def requirements(self) -> Requirements:
+        yield abs(self.A) < jnp.inf, "a finite A"
+        yield abs(self.b) < jnp.inf, "a finite b"
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
+    def project_item(self, x: Array) -> Result:
         if not len(self.A):
-            return x, Report.exact(x)
+            return x
         rows = Constraints(*unit_rows(self.A, jnp.broadcast_to(self.b, len(self.A))))
         face, point, residual, solved, empty = nearest_solution(*lax.stop_gradient((rows, x)))
         report = Report.ended(residual, jnp.int32(0), solved).flag(empty, Status.INFEASIBLE)

@@ -1,15 +1,13 @@
 """Balls and spheres of the ℓ1, ℓ2 and ℓ∞ norms, centred at 0."""
 
-from typing import Any, ClassVar
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcones.core.batching import Shape
-from jaxcones.core.linear import LinearSet
-from jaxcones.core.pytree import parameter
+from jaxcones.core.calls import unscreened
+from jaxcones.core.pytree import Parameter, parameter
 from jaxcones.core.sets import Requirements, Set
-from jaxcones.core.solution import Report, Status
+from jaxcones.core.solution import Report, Result, Status
 from jaxcones.numerics.arrays import every, one_hot_at_largest
 from jaxcones.numerics.scaling import direction
 from jaxcones.numerics.thresholds import above_threshold, moduli_of, onto_l1_ball, with_moduli
@@ -18,22 +16,22 @@ from jaxcones.vector.radial import with_norm
 from jaxcones.vector.simplex import size_requirements
 
 
-def radius_requirements(xp: Any, radius: Array) -> Requirements:
+def radius_requirements(radius: Array) -> Requirements:
     """What makes the radius of a ball."""
     yield radius >= 0, "radius ≥ 0"
 
 
-class _Ball(LinearSet):
-    radius: Any = parameter(0, default=1.0)
+class _Ball(Set):
+    radius: Parameter = parameter(default=1.0)
 
-    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
-        return radius_requirements(xp, self.radius)
+    def requirements(self) -> Requirements:
+        return radius_requirements(self.radius)
 
     def _farthest(self, c: Array) -> Array:
         """The point of the unit ball that lies farthest along c, and 0 for c = 0."""
         raise NotImplementedError
 
-    def _linear_min(self, c: Array) -> tuple[Array, Report]:
+    def linear_min_item(self, c: Array) -> Result:
         endless = self.radius == jnp.inf
         x = jnp.where(endless, 0, self.radius) * self._farthest(-c)
         return x, Report.exact(c).flag(endless & ~every(c == 0), Status.UNBOUNDED)
@@ -46,7 +44,7 @@ class L1Ball(_Ball):
     [ 0.75 -0.25  0.  ]
     """
 
-    def _project(self, x: Array) -> Array:
+    def project_item(self, x: Array) -> Array:
         return onto_l1_ball(x, self.radius)
 
     def _farthest(self, c: Array) -> Array:
@@ -60,9 +58,9 @@ class L2Ball(_Ball):
     [0.6 0.8]
     """
 
-    _screens_itself: ClassVar[bool] = True
+    admitted_entries = unscreened
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
+    def project_item(self, x: Array) -> Array:
         return with_norm(x, self.radius, at_most=True)
 
     def _farthest(self, c: Array) -> Array:
@@ -76,9 +74,9 @@ class LinfBall(_Ball):
     [ 1.  -0.5]
     """
 
-    _separable: ClassVar[bool] = True
+    separable = True
 
-    def _project(self, x: Array) -> Array:
+    def project_item(self, x: Array) -> Array:
         return clip(x, -self.radius, self.radius)
 
     def _farthest(self, c: Array) -> Array:
@@ -86,12 +84,12 @@ class LinfBall(_Ball):
 
 
 class _Sphere(Set):
-    radius: Any = parameter(0, default=1.0)
+    radius: Parameter = parameter(default=1.0)
 
-    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
-        return size_requirements(xp, "radius", self.radius)
+    def requirements(self) -> Requirements:
+        return size_requirements("radius", self.radius)
 
-    def _nonconvexity(self, shape: Shape) -> str | None:
+    def nonconvexity(self, shape: Shape) -> str | None:
         return "a sphere is hollow"
 
 
@@ -102,7 +100,7 @@ class L1Sphere(_Sphere):
     [-0.75  0.25]
     """
 
-    def _project(self, x: Array) -> Array:
+    def project_item(self, x: Array) -> Array:
         return with_moduli(above_threshold(moduli_of(x), self.radius, 0), x)
 
 
@@ -113,6 +111,6 @@ class L2Sphere(_Sphere):
     [6. 8.]
     """
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
+    def project_item(self, x: Array) -> Array:
         first = (jnp.arange(len(x)) == 0).astype(x.dtype)
         return with_norm(jnp.where(every(x == 0), first, x), self.radius, at_most=False)

@@ -1,90 +1,77 @@
 """Sets that bound each entry by itself."""
 
-from typing import Any, ClassVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcones.core.batching import Shape
-from jaxcones.core.cones import Cone, SelfDualCone
-from jaxcones.core.linear import LinearSet
-from jaxcones.core.pytree import is_traced, parameter
-from jaxcones.core.sets import Requirements
-from jaxcones.core.solution import Report, Status
+from jaxcones.core.cones import Cone
+from jaxcones.core.pytree import Parameter, parameter
+from jaxcones.core.sets import Requirements, Set
+from jaxcones.core.solution import Report, Result, Status
 from jaxcones.numerics.arrays import every
 
 
-class Box(LinearSet):
+class Box(Set):
     """{x: lower ≤ x ≤ upper}. The bounds broadcast against x, and may be infinite.
 
     >>> print(jc.Box(0, [1, 2, jnp.inf]).project([-1, 3, 5]))
     [0. 2. 5.]
     """
 
-    lower: Any = parameter(1)
-    upper: Any = parameter(1)
-    _separable: ClassVar[bool] = True
+    lower: Parameter = parameter(1)
+    upper: Parameter = parameter(1)
+    separable = True
 
-    def _check_fields(self) -> None:
-        self._check_agree("lower", "upper")
+    def check_fields(self) -> None:
+        check_bounds(self, self.lower, self.upper)
 
-    def _check_shape(self, shape: Shape) -> None:
-        self._check_broadcasts(shape[0], "lower", "upper")
+    def item_requirements(self, shape: Shape) -> Requirements:
+        return length_requirements(shape[0], lower=self.lower, upper=self.upper)
 
-    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
-        return bounds_requirements(xp, self.lower, self.upper)
+    def requirements(self) -> Requirements:
+        return bounds_requirements(self.lower, self.upper)
 
-    def _project(self, x: Array) -> Array:
+    def project_item(self, x: Array) -> Array:
         return clip(x, self.lower, self.upper)
 
-    def _linear_min(self, c: Array) -> tuple[Array, Report]:
+    def linear_min_item(self, c: Array) -> Result:
         return lowest_corner(c, self.lower, self.upper)
 
-    def _linear_min_near(self, c: Array, centre: Array, radius: Array) -> tuple[Array, Report]:
-        return lowest_corner(c, self._project(centre - radius), self._project(centre + radius))
 
-    @property
-    def _positional(self) -> bool:  # type: ignore[override]
-        bounds = () if is_traced(self) else map(np.atleast_1d, (self.lower, self.upper))
-        return any(np.any(bound != bound[..., :1]) for bound in bounds)
-
-
-class NonnegativeCone(SelfDualCone, LinearSet):
+class NonnegativeCone(Cone):
     """{x: x ≥ 0}.
 
     >>> print(jc.NonnegativeCone().project([-1, 3]))
     [0. 3.]
     """
 
-    _separable: ClassVar[bool] = True
+    self_dual = True
+    separable = True
 
-    def _project(self, x: Array) -> Array:
+    def project_item(self, x: Array) -> Array:
         return jnp.where(x < 0, 0, x)
 
-    def _linear_min(self, c: Array) -> tuple[Array, Report]:
+    def linear_min_item(self, c: Array) -> Result:
         return lowest_corner(c, jnp.zeros_like(c), jnp.full_like(c, jnp.inf))
 
-    def _linear_min_near(self, c: Array, centre: Array, radius: Array) -> tuple[Array, Report]:
-        return lowest_corner(c, self._project(centre - radius), centre + radius)
 
-
-class ZeroCone(Cone, LinearSet):
+class ZeroCone(Cone):
     """{0}. Its dual is the whole space.
 
     >>> print(jc.ZeroCone().dual.project([-1, 3]))
     [-1.  3.]
     """
 
-    _separable: ClassVar[bool] = True
+    separable = True
 
-    def _project(self, x: Array) -> Array:
+    def project_item(self, x: Array) -> Array:
         # A constant would have a constant gradient, which JAX copies whole to every device.
         return jnp.where(jnp.isnan(x), x, 0)
 
-    def _linear_min(self, c: Array) -> tuple[Array, Report]:
-        return self._solve(c)
+    def linear_min_item(self, c: Array) -> Result:
+        return self.project_item(c)
 
 
 def lowest_corner(c: Array, lower: Array, upper: Array) -> tuple[Array, Report]:
@@ -94,31 +81,45 @@ def lowest_corner(c: Array, lower: Array, upper: Array) -> tuple[Array, Report]:
     return jnp.where(finite, x, 0), Report.exact(c).flag(~every(finite), Status.UNBOUNDED)
 
 
-def bounds_requirements(xp: Any, lower: Array, upper: Array) -> Requirements:
+def check_bounds(owner: Set, lower: Array, upper: Array) -> None:
+    """Raises `ValueError` unless a pair of bounds broadcast against each other."""
+    try:
+        np.broadcast_shapes(lower.shape, upper.shape)
+    except ValueError:
+        raise ValueError(
+            f"{type(owner).__name__} needs lower and upper to broadcast against each other, "
+            f"but got shapes {lower.shape} and {upper.shape}"
+        ) from None
+
+
+def bounds_requirements(lower: Array, upper: Array) -> Requirements:
     """What makes a pair of bounds a nonempty box."""
-    if lower.ndim and upper.ndim:
-        lower, upper = xp.broadcast_arrays(lower, upper)
     yield lower <= upper, "lower ≤ upper"
-    yield lower < xp.inf, "lower < inf"
-    yield upper > -xp.inf, "upper > -inf"
+    yield lower < jnp.inf, "lower < inf"
+    yield upper > -jnp.inf, "upper > -inf"
 
 
-def descending_bounds(xp: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+def length_requirements(length: int, **bounds: Array) -> Requirements:
+    """Each bound holds one value, or one for each of `length` entries."""
+    for name, bound in bounds.items():
+        if bound.shape[-1:] not in ((), (1,), (length,)):
+            yield False, f"{bound.shape[-1]} values to bound, as {name} has shape {bound.shape}"
+
+
+def descending_bounds(lower: Array, upper: Array) -> tuple[Array, Array]:
     """The tightest bounds that describe the same descending vectors.
 
-    They descend too, so clipping to them keeps a descending vector in order. The arrays are
-    those of `xp`, which is NumPy or `jax.numpy`.
+    They descend too, so clipping to them keeps a descending vector in order.
     """
-    if lower.ndim:
-        lower = xp.flip(_running(xp, "max", xp.flip(lower, -1)), -1)
-    return lower, _running(xp, "min", upper) if upper.ndim else upper
+    lower = -_running_min(-lower[..., ::-1])[..., ::-1] if lower.ndim else lower
+    return lower, _running_min(upper) if upper.ndim else upper
 
 
-def _running(xp: Any, extreme: str, x: Array) -> Array:
-    if xp is not jnp:
-        return getattr(xp, f"{extreme}imum").accumulate(x, axis=-1)
+def _running_min(x: Array) -> Array:
+    if isinstance(x, np.ndarray):
+        return np.minimum.accumulate(x, axis=-1)
     # Through an index, a bound that ties with its neighbour keeps its own derivative.
-    record = getattr(jax.lax, f"cum{extreme}")(jax.lax.stop_gradient(x))
+    record = jax.lax.cummin(jax.lax.stop_gradient(x))
     return x[jax.lax.cummax(jnp.where(x == record, jnp.arange(len(x)), 0))]
 
 

@@ -7,15 +7,15 @@ If the projection onto the rotated cone has z ≤ u, it stands. Otherwise z = u,
 lies in the paraboloid ‖x‖² ≤ 2uy already or goes onto it.
 """
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcones.core.batching import Shape
-from jaxcones.core.pytree import parameter
+from jaxcones.core.calls import unscreened
+from jaxcones.core.pytree import Parameter, parameter
 from jaxcones.core.sets import Requirements, Set
-from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import divide, epsilon
 from jaxcones.numerics.derivatives import nearly_below
 from jaxcones.numerics.loops import repeat
@@ -37,18 +37,16 @@ class CappedRotatedCone(Set):
     [10.112  1.     4.497]
     """
 
-    cap: Any = parameter(0)
-    _positional: ClassVar[bool] = True
-    _screens_itself: ClassVar[bool] = True
+    cap: Parameter = parameter()
+    admitted_entries = unscreened
 
-    def _check_shape(self, shape: Shape) -> None:
-        if shape[0] < 2:
-            raise self._wrong_shape(shape, "at least the 2 entries (y, z)")
+    def item_requirements(self, shape: Shape) -> Requirements:
+        yield shape[0] >= 2, "at least the 2 entries (y, z)"
 
-    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
+    def requirements(self) -> Requirements:
         yield self.cap >= 0, "cap ≥ 0"
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
+    def project_item(self, x: Array) -> Array:
         return shrink_tail(_capped, x, 2, self.cap)
 
 

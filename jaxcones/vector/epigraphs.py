@@ -1,21 +1,18 @@
 """Polyhedral cones of pairs (t, x…) in which t bounds x."""
 
-from typing import Any, ClassVar
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcones.core.batching import Shape
 from jaxcones.core.cones import Cone
-from jaxcones.core.pytree import parameter, static
+from jaxcones.core.pytree import Parameter, parameter, static
 from jaxcones.core.sets import Requirements
-from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import choose, epsilon, every, one_hot_at_largest, total
 from jaxcones.numerics.derivatives import corrected
 from jaxcones.numerics.roots import bracketed_root
-from jaxcones.numerics.scaling import at_unit_scale, magnitude, powers_of_two
+from jaxcones.numerics.scaling import magnitude, powers_of_two
 from jaxcones.numerics.thresholds import above_threshold, between_thresholds, moduli_of, with_moduli
-from jaxcones.vector.box import bounds_requirements
+from jaxcones.vector.box import bounds_requirements, check_bounds, length_requirements
 
 
 def _join(t: Array, x: Array) -> Array:
@@ -23,11 +20,8 @@ def _join(t: Array, x: Array) -> Array:
 
 
 class _Epigraph(Cone):
-    _positional: ClassVar[bool] = True
-
-    def _check_shape(self, shape: Shape) -> None:
-        if shape[0] < 2:
-            raise self._wrong_shape(shape, "t and at least one more entry")
+    def item_requirements(self, shape: Shape) -> Requirements:
+        yield shape[0] >= 2, "t and at least one more entry"
 
 
 class L1NormCone(_Epigraph):
@@ -37,7 +31,7 @@ class L1NormCone(_Epigraph):
     [ 2.  2. -0.]
     """
 
-    def _project(self, x: Array) -> Array:
+    def project_item(self, x: Array) -> Array:
         """Every modulus falls by the θ by which t rises."""
         t, moduli = x[0], moduli_of(x[1:])
         kept = above_threshold(moduli, t, 1)
@@ -53,21 +47,22 @@ class BoxCone(_Epigraph):
     [2. 2. 0.]
     """
 
-    lower: Any = parameter(1)
-    upper: Any = parameter(1)
+    lower: Parameter = parameter(1)
+    upper: Parameter = parameter(1)
 
-    def _check_fields(self) -> None:
-        self._check_agree("lower", "upper")
+    def check_fields(self) -> None:
+        check_bounds(self, self.lower, self.upper)
 
-    def _check_shape(self, shape: Shape) -> None:
-        super()._check_shape(shape)
-        self._check_broadcasts(shape[0] - 1, "lower", "upper")
+    def item_requirements(self, shape: Shape) -> Requirements:
+        yield from super().item_requirements(shape)
+        yield from length_requirements(shape[0] - 1, lower=self.lower, upper=self.upper)
 
-    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
-        return bounds_requirements(xp, self.lower, self.upper)
+    def requirements(self) -> Requirements:
+        return bounds_requirements(self.lower, self.upper)
 
-    def _project(self, x: Array) -> Array:
-        return at_unit_scale(_onto_box_cone, x, ratios=(self.lower, self.upper))
+    @Cone.at_unit_scale
+    def project_item(self, x: Array) -> Array:
+        return _onto_box_cone(x, self.lower, self.upper)
 
 
 def _onto_box_cone(x: Array, lower: Array, upper: Array) -> Array:
@@ -133,15 +128,16 @@ class SumLargestCone(_Epigraph):
 
     k: int = static()
 
-    def _project(self, x: Array) -> Array:
-        return at_unit_scale(lambda x: _onto_sum_largest(self.k, x), x)
+    @Cone.at_unit_scale
+    def project_item(self, x: Array) -> Array:
+        return _onto_sum_largest(self.k, x)
 
-    def _solve_polar(self, x: Array) -> tuple[Array, Report]:
+    def project_polar_item(self, x: Array) -> Array:
         """The polar is {(−μ, y): 0 ≤ y ≤ μ, Σy = kμ}. Moreau's difference is rounded into it."""
-        rest = x - self._project(x)
+        rest = x - self.project_item(x)
         mu, y = lax.stop_gradient((jnp.maximum(-rest[0], 0), rest[1:]))
         member = _join(-mu, between_thresholds(y, self.k * mu, jnp.full_like(y, mu)))
-        return corrected(rest, member), Report.exact(x)
+        return corrected(rest, member)
 
 
 def _onto_sum_largest(k: int, point: Array) -> Array:

@@ -11,18 +11,17 @@ decomposition, in their cones and complementary by construction.
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcones.core.calls import unscreened
 from jaxcones.core.cones import Cone
 from jaxcones.core.pytree import static
-from jaxcones.core.solution import Report, Status
 from jaxcones.numerics.arrays import assemble, divide, every
 from jaxcones.numerics.roots import halley_step, implicit_root
 from jaxcones.numerics.rules import custom_jvp
-from jaxcones.numerics.scaling import at_unit_scale
 from jaxcones.numerics.staging import stored
 from jaxcones.numerics.transposition import linear_map
 
@@ -32,25 +31,21 @@ Triple = tuple[Array, Array, Array]
 class _ExponentialLayout(Cone):
     """The exponential cone with its coordinates reordered or negated."""
 
-    _positional: ClassVar[bool] = True
-    _screens_itself: ClassVar[bool] = True
+    item_length = 3
+    admitted_entries = unscreened
 
     def _to_scs(self, v: Array) -> Array:
         """A map to the order (x, y, z) that is its own inverse."""
         raise NotImplementedError
 
-    @property
-    def _length(self) -> int:
-        return 3
+    @Cone.at_unit_scale
+    def project_item(self, x: Array) -> Array:
+        point = self._to_scs(_part(False, self._to_scs(x)))
+        return jnp.where(every(jnp.isfinite(x)), point, jnp.nan)
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
-        point = at_unit_scale(functools.partial(_part, False), self._to_scs(x))
-        bad = ~every(jnp.isfinite(x))
-        return self._to_scs(point), Report.exact(x).flag(bad, Status.NON_FINITE)
-
-    def _solve_polar(self, x: Array) -> tuple[Array, Report]:
-        point = at_unit_scale(functools.partial(_part, True), self._to_scs(x))
-        return self._to_scs(point), Report.exact(x)
+    @Cone.at_unit_scale
+    def project_polar_item(self, x: Array) -> Array:
+        return self._to_scs(_part(True, self._to_scs(x)))
 
 
 class ExpCone(_ExponentialLayout):
@@ -65,7 +60,7 @@ class ExpCone(_ExponentialLayout):
 
     order: str = static(default="scs", kw_only=True)
 
-    def _check_fields(self) -> None:
+    def check_fields(self) -> None:
         if self.order not in ("scs", "mosek"):
             raise ValueError(f"ExpCone needs order 'scs' or 'mosek', but got {self.order!r}")
 

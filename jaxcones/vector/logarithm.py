@@ -9,7 +9,6 @@ The first is monotone in v′ for a fixed μ, and the second then in μ. Both ar
 logarithm, because either unknown can be exponentially small.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -17,22 +16,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcones.core.cones import Cone
-from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import epsilon, every, total
 from jaxcones.numerics.roots import bracketed_root, split_by_product
 from jaxcones.numerics.rules import custom_jvp
-from jaxcones.numerics.scaling import at_unit_scale
 from jaxcones.numerics.staging import stored
 
 
 class LogCone(Cone):
     """The closure of {(t, v, x…): −v·Σ log(x/v) ≤ t, v > 0, x > 0}."""
 
-    def _project(self, x: Array) -> Array:
-        return at_unit_scale(functools.partial(_part, False), x)
+    @Cone.at_unit_scale
+    def project_item(self, x: Array) -> Array:
+        return _part(False, x)
 
-    def _solve_polar(self, x: Array) -> tuple[Array, Report]:
-        return at_unit_scale(functools.partial(_part, True), x), Report.exact(x)
+    @Cone.at_unit_scale
+    def project_polar_item(self, x: Array) -> Array:
+        return _part(True, x)
 
 
 def _lowest(like: Array) -> float:

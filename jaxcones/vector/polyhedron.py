@@ -1,16 +1,15 @@
 """Sets given by linear inequalities and equalities."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcones.core.batching import Shape
 from jaxcones.core.inputs import check_stopping
-from jaxcones.core.linear import LinearSet
 from jaxcones.core.pytree import parameter, static
 from jaxcones.core.sets import Requirements, Set
-from jaxcones.core.solution import Report, Status
+from jaxcones.core.solution import Report, Result, Status
 from jaxcones.numerics.active_set import Limits
 from jaxcones.numerics.arrays import epsilon
 from jaxcones.numerics.constraints import Constraints, unit_rows
@@ -38,13 +37,12 @@ class LinearRows(Set):
     b_eq: Any = parameter(1, default=None)
     tol: float | None = static(default=None, kw_only=True)
     max_iterations: int | None = static(default=None, kw_only=True)
-    _can_fail: ClassVar[bool] = True
 
     @property
     def _columns(self) -> int:
         return (self.A_eq if self.A is None else self.A).shape[-1]
 
-    def _check_fields(self) -> None:
+    def check_fields(self) -> None:
         name = type(self).__name__
         check_rows(self, "A", "b")
         check_rows(self, "A_eq", "b_eq")
@@ -57,25 +55,22 @@ class LinearRows(Set):
             )
         self.tol, self.max_iterations = check_stopping(name, self.tol, self.max_iterations)
 
-    def _check_shape(self, shape: Shape) -> None:
-        if shape[0] != self._columns:
-            raise self._wrong_shape(
-                shape, f"n = {self._columns}, the number of columns in its rows"
-            )
+    def item_requirements(self, shape: Shape) -> Requirements:
+        yield shape[0] == self._columns, f"n = {self._columns}, the number of columns in its rows"
 
-    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
+    def requirements(self) -> Requirements:
         if self.A is not None:
-            yield xp.isfinite(self.A), "a finite A"
-            yield self.b > -xp.inf, "b > -inf"
+            yield abs(self.A) < jnp.inf, "a finite A"
+            yield self.b > -jnp.inf, "b > -inf"
         if self.A_eq is not None:
-            yield xp.isfinite(self.A_eq), "a finite A_eq"
-            yield xp.isfinite(self.b_eq), "a finite b_eq"
+            yield abs(self.A_eq) < jnp.inf, "a finite A_eq"
+            yield abs(self.b_eq) < jnp.inf, "a finite b_eq"
 
-    def _rounding(self, x: Array) -> float:
-        return 8 * super()._rounding(x)  # Rows that meet at a sharp angle magnify errors.
+    def rounding_error(self, x: Array) -> float:
+        return 8 * super().rounding_error(x)  # Rows that meet at a sharp angle magnify errors.
 
 
-class Polyhedron(LinearRows, LinearSet):
+class Polyhedron(LinearRows):
     """{x: Ax ≤ b, A_eq·x = b_eq}, solved to working precision by an active-set method.
 
     Rows may repeat or vanish, rows and columns may differ in scale, and entries of b may be inf.
@@ -92,7 +87,7 @@ class Polyhedron(LinearRows, LinearSet):
     """
 
     @property
-    def _length(self) -> int:
+    def item_length(self) -> int:  # type: ignore[override]
         return self._columns
 
     def _rows(self, like: Array) -> Constraints:
@@ -114,21 +109,17 @@ class Polyhedron(LinearRows, LinearSet):
         report = report.flag(end.unbounded, Status.UNBOUNDED)
         return point, report.flag(end.empty, Status.INFEASIBLE)
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
+    def project_item(self, x: Array) -> Result:
         return self._run(nearest_point, self._rows(x), x)
 
-    def _linear_min(self, c: Array) -> tuple[Array, Report]:
+    def linear_min_item(self, c: Array) -> Result:
         return self._run(lowest_point, self._rows(c), c)
-
-    def _linear_min_near(self, c: Array, centre: Array, radius: Array) -> tuple[Array, Report]:
-        rows = self._rows(c)._replace(box=(centre - radius, centre + radius))
-        return self._run(lowest_point, rows, c)
 
 
 class DescendingPolyhedron(Polyhedron):
     """The points of a polyhedron whose entries fall by at least `min_gap` each."""
 
-    min_gap: Any = parameter(0, default=None, kw_only=True)
+    min_gap: Any = parameter(default=None, kw_only=True)
 
     def _rows(self, like: Array) -> Constraints:
         gap = jnp.zeros((), like.dtype) if self.min_gap is None else self.min_gap

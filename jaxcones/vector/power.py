@@ -6,23 +6,19 @@ equation, x′^α·y′^(1−α) = r, which is monotone in the ratio of r to μ.
 of the two over the larger, so that both keep their digits.
 """
 
-import functools
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcones.core.batching import Shape
 from jaxcones.core.cones import Cone
-from jaxcones.core.pytree import parameter
+from jaxcones.core.pytree import Parameter, parameter
 from jaxcones.core.sets import Requirements
-from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import assemble, divide, epsilon
 from jaxcones.numerics.loops import repeat, varying_like
 from jaxcones.numerics.roots import split_by_product
 from jaxcones.numerics.rules import custom_jvp
-from jaxcones.numerics.scaling import at_unit_scale
 from jaxcones.numerics.staging import stored
 
 
@@ -36,22 +32,20 @@ class PowerCone(Cone):
     [0.0037 2.0216 0.7844]
     """
 
-    alpha: Any = parameter(0)
-    _positional: ClassVar[bool] = True
+    alpha: Parameter = parameter()
 
-    @property
-    def _length(self) -> int:
-        return 3
+    item_length = 3
 
-    def _requirements(self, xp: Any, shape: Shape | None) -> Requirements:
+    def requirements(self) -> Requirements:
         yield (self.alpha > 0) & (self.alpha < 1), "0 < alpha < 1"
 
-    def _project(self, x: Array) -> Array:
-        return at_unit_scale(functools.partial(_part, False), x, ratios=(self.alpha,))
+    @Cone.at_unit_scale
+    def project_item(self, x: Array) -> Array:
+        return _part(False, x, self.alpha)
 
-    def _solve_polar(self, x: Array) -> tuple[Array, Report]:
-        point = at_unit_scale(functools.partial(_part, True), x, ratios=(self.alpha,))
-        return point, Report.exact(x)
+    @Cone.at_unit_scale
+    def project_polar_item(self, x: Array) -> Array:
+        return _part(True, x, self.alpha)
 
 
 # The projection.

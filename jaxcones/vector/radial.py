@@ -1,6 +1,6 @@
 """Projections that change a few leading entries and only rescale the rest.
 
-A NaN or an infinity shows in the squared norm, so these report a non-finite item by themselves.
+A NaN or an infinity shows in the squared norm, so these make such an item NaN by themselves.
 """
 
 import functools
@@ -10,7 +10,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcones.core.solution import Report, Status
 from jaxcones.numerics.arrays import inner
 from jaxcones.numerics.derivatives import known_value
 from jaxcones.numerics.rules import custom_jvp
@@ -20,7 +19,7 @@ from jaxcones.numerics.staging import stored
 
 def shrink_tail(
     reduced: Callable[..., tuple[Array, ...]], x: Array, heads: int, *lengths: Array
-) -> tuple[Array, Report]:
+) -> Array:
     """The projection of x, given that of its first `heads` entries and its tail's squared norm.
 
     `reduced(*head, squared, *lengths)` sees a point of unit scale. It returns the new head, and
@@ -37,17 +36,17 @@ def shrink_tail(
         return result
 
     point = at_unit_scale(project, x, *lengths, constants=(squared,), size=size)
-    return point, Report.exact(x).flag(~finite, Status.NON_FINITE)
+    return jnp.where(finite, point, jnp.nan)
 
 
-def with_norm(x: Array, length: Array, *, at_most: bool) -> tuple[Array, Report]:
+def with_norm(x: Array, length: Array, *, at_most: bool) -> Array:
     """x rescaled to a norm of `length`, or only shrunk to it."""
     size, squared, finite = measure_tail(x, 0)
     down, up = powers_of_two(size)
     own = jnp.sqrt(jnp.where(squared > 0, squared, 1))
     stays = at_most & (length > 0) & ((own * up <= length) | (squared == 0))
     point = _stretch(x, jnp.where(stays, 0, length), down, own, stored(stays))
-    return point, Report.exact(x).flag(~finite, Status.NON_FINITE)
+    return jnp.where(finite, point, jnp.nan)
 
 
 @custom_jvp

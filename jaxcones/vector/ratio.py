@@ -1,54 +1,37 @@
 """The spectra of well-conditioned matrices."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcones.core.cones import Cone
-from jaxcones.core.linear import LinearSet
-from jaxcones.core.pytree import parameter
-from jaxcones.core.solution import Report, Status
+from jaxcones.core.pytree import Parameter, parameter
+from jaxcones.core.solution import Report, Result, Status
 from jaxcones.numerics.arrays import (
     divide,
     epsilon,
     every,
     largest,
-    one_hot_at_largest,
     sum_rows,
     total,
 )
 from jaxcones.numerics.derivatives import corrected
-from jaxcones.numerics.scaling import at_unit_scale
 from jaxcones.numerics.staging import stored
 
 
-class RatioCone(Cone, LinearSet):
+class RatioCone(Cone):
     """{x ≥ 0: max x ≤ kappa·min x}: the vectors that lie between t and κt for some level t."""
 
-    kappa: Any = parameter(0)
+    kappa: Parameter = parameter()
 
-    def _project(self, x: Array) -> Array:
-        return at_unit_scale(_clip_to_best_level, x, ratios=(self.kappa,))
+    @Cone.at_unit_scale
+    def project_item(self, x: Array) -> Array:
+        return _clip_to_best_level(x, self.kappa)
 
-    def _linear_min(self, c: Array) -> tuple[Array, Report]:
+    def linear_min_item(self, c: Array) -> Result:
         """0, unless the cost falls along the ray that is κ where c < 0 and 1 elsewhere."""
         terms = jnp.where(c < 0, c, c / self.kappa)
         falls = total(terms) < -4 * len(c) * epsilon(c) * total(jnp.abs(terms))
         return jnp.zeros_like(c), Report.exact(c).flag(falls, Status.UNBOUNDED)
-
-    def _linear_min_near(self, c: Array, centre: Array, radius: Array) -> tuple[Array, Report]:
-        """The cost is piecewise linear in the level, so the best level is a breakpoint."""
-        lower, upper = centre - radius, centre + radius
-        levels = jnp.concatenate([lower, upper / self.kappa, upper.min()[None]])
-        levels = jnp.clip(levels, jnp.maximum(lower.max(), 0) / self.kappa, upper.min())[:, None]
-        points = jnp.where(
-            c[None] < 0,
-            jnp.minimum(upper[None], self.kappa * levels),
-            jnp.maximum(lower[None], levels),
-        )
-        best = one_hot_at_largest(-(points * c[None]).sum(1))
-        return sum_rows(jnp.where(best[:, None], points, 0)), Report.exact(c)
 
 
 def _clip_to_best_level(x: Array, kappa: Array) -> Array:

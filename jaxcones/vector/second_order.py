@@ -3,50 +3,50 @@
 Both only shrink the tail x, by a factor θ, so each is a problem in its leading entries and ‖x‖².
 """
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcones.core.batching import Shape
-from jaxcones.core.cones import SelfDualCone
-from jaxcones.core.solution import Report
+from jaxcones.core.calls import unscreened
+from jaxcones.core.cones import Cone
+from jaxcones.core.sets import Requirements
 from jaxcones.numerics.arrays import divide, square_root
 from jaxcones.numerics.derivatives import nearly_below
 from jaxcones.numerics.rules import custom_jvp
 from jaxcones.vector.radial import shrink_tail
 
 
-class SecondOrderCone(SelfDualCone):
+class SecondOrderCone(Cone):
     """{(t, x…): ‖x‖ ≤ t}.
 
     >>> print(jc.SecondOrderCone().project([0, 3, 4]).round(4))
     [2.5 1.5 2. ]
     """
 
-    _positional: ClassVar[bool] = True
-    _screens_itself: ClassVar[bool] = True
+    self_dual = True
+    admitted_entries = unscreened
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
+    def project_item(self, x: Array) -> Array:
         return shrink_tail(_second_order, x, 1)
 
 
-class RotatedCone(SelfDualCone):
+class RotatedCone(Cone):
     """{(y, z, x…): ‖x‖² ≤ 2yz, y ≥ 0, z ≥ 0}.
 
     >>> print(jc.RotatedCone().project([-1, 2, 0]))
     [0. 2. 0.]
     """
 
-    _positional: ClassVar[bool] = True
-    _screens_itself: ClassVar[bool] = True
+    self_dual = True
+    admitted_entries = unscreened
 
-    def _check_shape(self, shape: Shape) -> None:
-        if shape[0] < 2:
-            raise self._wrong_shape(shape, "at least the 2 entries (y, z)")
+    def item_requirements(self, shape: Shape) -> Requirements:
+        yield shape[0] >= 2, "at least the 2 entries (y, z)"
 
-    def _solve(self, x: Array) -> tuple[Array, Report]:
+    def project_item(self, x: Array) -> Array:
         return shrink_tail(rotated, x, 2)
 
 

@@ -1,0 +1,249 @@
+"""The path from a call on a batch to a set's mathematics, from top to bottom.
+
+`accept` checks the input, `for_each_item` maps over the batch, `screen` keeps a bad item or an
+invalid parameter from hanging a kernel or spoiling its batch, and `outcome` runs the kernel.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcones.core.batching import Shape, map_items
+from jaxcones.core.inputs import (
+    ArrayInput,
+    as_array,
+    cast_parameters,
+    from_working,
+    result_dtype,
+    to_working,
+)
+from jaxcones.core.pytree import is_traced
+from jaxcones.core.solution import Report, Result, Solution, Status
+from jaxcones.numerics.arrays import every, inner, scrambled
+from jaxcones.numerics.derivatives import is_differentiated
+from jaxcones.numerics.scaling import norm
+from jaxcones.numerics.staging import stored
+
+if TYPE_CHECKING:
+    from jaxcones.core.sets import Requirements, Set
+
+# A function of a set and one item, such as `project_item`.
+Kernel = Callable[[Any, Array], Result]
+
+
+def project(kernel: Kernel, set: Set, x: ArrayInput) -> Array:
+    """The projection that `kernel` gives of each item."""
+    point, status = _project(kernel, set, accept(set, x))
+    warn_unless_converged(f"{type(set).__name__}.project", status, depth=4)
+    return point
+
+
+def linear_min(kernel: Kernel, set: Set, c: ArrayInput) -> Solution:
+    """For each item, a point x of the set with the least ⟨c, x⟩, which is the `objective`.
+
+    Where there is no least value, the status is `UNBOUNDED` and x is NaN.
+    """
+    return _linear_min(kernel, set, accept(set, c))
+
+
+# Checking.
+
+
+def accept(set: Set, x: ArrayInput) -> Array:
+    """`x` as an array. Raises `ValueError` unless its shape and dtype fit the set."""
+    name, ndim = type(set).__name__, set.item_ndim
+    array = as_array(x, f"the input of {name}")
+    if array.ndim < ndim:
+        raise ValueError(
+            f"{name} needs an array with at least {ndim} {'axis' if ndim == 1 else 'axes'}, "
+            f"but got shape {array.shape}"
+        )
+    if array.dtype.kind == "c" and not set.accepts_complex:
+        raise ValueError(f"{name} needs real input, but got dtype {array.dtype}")
+    try:
+        check_item(set, array.shape[array.ndim - ndim :])
+    except ValueError as error:
+        raise ValueError(f"{error} (the input has shape {array.shape})") from None
+    return array
+
+
+def check_item(set: Set, shape: Shape) -> None:
+    """Raises `ValueError` unless items of this shape fit the set and the sets inside it."""
+    needed = unmet(set.item_requirements(shape))
+    if set.item_length is not None and shape != (set.item_length,):
+        needed = f"{set.item_length} entries"
+    elif 0 in shape:
+        needed = needed or "at least one entry"
+    if needed:
+        axes = "the last axis" if set.item_ndim == 1 else f"the last {set.item_ndim} axes"
+        raise ValueError(
+            f"{type(set).__name__} acts on {axes} and needs {needed}, "
+            f"but got items of shape {shape}"
+        )
+    for inside in set.inner_sets(shape):
+        check_item(*inside)
+
+
+def unmet(requirements: Requirements) -> str | None:
+    """The wording of the first condition that is known to fail."""
+    for holds, wording in requirements:
+        if holds is not True and not is_traced(holds) and not np.all(holds):
+            return wording
+    return None
+
+
+def warn_unless_converged(what: str, status: Array | None, depth: int = 3) -> None:
+    """Warns of items that stopped short or have no solution, unless `status` is traced."""
+    if status is None or is_traced(status) or not status.is_fully_addressable:
+        return
+    codes = np.asarray(status)
+    for code in (Status.MAX_ITERATIONS, Status.INFEASIBLE):
+        if count := np.count_nonzero(codes == code):
+            text = f"{what}: {count} of {codes.size} items ended with {code.name}. {code.message}"
+            warnings.warn(text, RuntimeWarning, stacklevel=depth)
+
+
+# Batching. A status is None where no finite item can fail, so that nobody waits to read it.
+
+
+def for_each_item(fun: Callable[[Any, Array], Any], set: Set, x: Array) -> Any:
+    """`fun(set, item)` over the batch, with everything in the working precision."""
+    x = to_working(x)
+    return map_items(fun, cast_parameters(set, x), x, set.item_ndim)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _project(kernel: Kernel, set: Set, x: Array) -> tuple[Array, Array | None]:
+    def one(set: Set, item: Array) -> tuple[Array, Array | None]:
+        set, item, bad = screen(set, item)
+        point, own = outcome(functools.partial(kernel, set), item)
+        report = flagged(own, bad, item)
+        return from_working(report.blank(point), x), own and report.status
+
+    return for_each_item(one, set, x)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _linear_min(kernel: Kernel, set: Set, c: Array) -> Solution:
+    return for_each_item(functools.partial(lowest, kernel, like=c), set, c)
+
+
+def lowest(kernel: Kernel, set: Set, c: Array, like: Array) -> Solution:
+    """The point that `kernel` gives for one cost, with its objective, in the dtype of `like`."""
+    set, c, bad = screen(set, c, finite=True)
+    x, own = outcome(functools.partial(kernel, set), c)
+    lost = ~every(x == x)
+    objective = from_working(inner(c, jnp.where(lost, 0, x)), like)
+    return flagged(own, bad | lost, c).solution(from_working(x, like), objective)
+
+
+@jax.jit
+def measure(set: Set, x: Array) -> tuple[Solution, Array | None]:
+    """Each item's projection with its distance, and the status."""
+
+    def one(set: Set, item: Array) -> tuple[Solution, Array | None]:
+        point, gap, report, own = _measure(set, item)
+        return report.solution(from_working(point, x), from_working(gap, x)), own and report.status
+
+    return for_each_item(one, set, x)
+
+
+@jax.jit
+def distance(set: Set, x: Array) -> tuple[Array, Array | None]:
+    """Each item's distance, and the status."""
+    solution, status = measure(set, x)
+    return solution.objective, status
+
+
+@jax.jit
+def contains(set: Set, x: Array, rtol: Array | None) -> Array:
+    """Whether each item is a member."""
+
+    def one(set: Set, item: Array) -> Array:
+        _, gap, report, _ = _measure(set, item)
+        rounding = set.rounding_error(item) + float(jnp.finfo(result_dtype(x)).eps)
+        allowed = jnp.asarray(rounding if rtol is None else rtol).astype(gap.dtype)
+        return ~report.failed & every(jnp.isfinite(item)) & (gap <= allowed * norm(item))
+
+    return for_each_item(one, *lax.stop_gradient((set, x)))
+
+
+def _measure(set: Set, item: Array) -> tuple[Array, Array, Report, Report | None]:
+    """One item's projection and distance, its report, and the set's own report."""
+    screened, harmless, bad = screen(set, item)
+    point, own = outcome(screened.project_item, harmless)
+    lost = ~every(point == point)
+    # An infinite entry that the set admits is a mask, and takes no part in the distance.
+    present = jnp.isfinite(item) & ~lost
+    gap = norm(jnp.where(present, jnp.where(present, item, 0) - point, 0))
+    # Within rounding of the set, the direction to it is noise.
+    inside = gap <= set.rounding_error(item) * norm(lax.stop_gradient(point))
+    gap = jnp.where(inside, lax.stop_gradient(gap), gap)
+    return point, gap, flagged(own, bad | lost, item), own
+
+
+# Guarding.
+
+
+def screen(set: Set, item: Array, *, finite: bool = False) -> tuple[Set, Array, Array]:
+    """The set and the item with harmless numbers in place of bad ones, and whether there were any.
+
+    NaN enters only afterwards, through `Report.blank`, whose derivative is 0. Otherwise it would
+    reach the gradient of a parameter that the batch shares, as it would if the harmless item lay
+    on a kink. `finite` refuses the infinite entries that the set admits.
+    """
+    valid, admitted = _is_valid(set, item.shape), set.admitted_entries(item)
+    admitted = admitted & jnp.isfinite(item) if finite else admitted
+    harmless = jnp.where(is_differentiated((set, item)), scrambled(item), 0)
+    set = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.ones_like(leaf)), set)
+    return set, jnp.where(admitted, item, harmless), stored(~(valid & every(admitted)))
+
+
+def _is_valid(set: Set, shape: Shape) -> Array:
+    with jax.numpy_rank_promotion("allow"):
+        conditions = [holds for holds, _ in (*set.requirements(), *set.item_requirements(shape))]
+    conditions += [_is_valid(*inside) for inside in set.inner_sets(shape)]
+    return functools.reduce(
+        operator.and_, map(every, map(jnp.asarray, conditions)), jnp.array(True)
+    )
+
+
+def unscreened(set: Set, x: Array) -> Array:
+    """`admitted_entries` for a set that makes a non-finite item NaN by itself, which saves a pass.
+
+    Only a derivative needs the screen then, and the compiler drops it otherwise.
+    """
+    return jnp.isfinite(x) | ~is_differentiated((set, x))
+
+
+def flagged(report: Report | None, bad: Array, like: Array) -> Report:
+    """A kernel's report, or that of a closed form, with `NON_FINITE` for a bad item."""
+    return (report or Report.exact(like)).flag(bad, Status.NON_FINITE)
+
+
+# The mathematics.
+
+
+def outcome(kernel: Callable[[Array], Result], x: Array) -> tuple[Array, Report | None]:
+    """The point that a method gives for one item, and its report if it has one."""
+    result = kernel(x)
+    point, report = result if isinstance(result, tuple) else (result, None)
+    if jnp.shape(point) != x.shape:
+        name = getattr(kernel, "func", kernel).__qualname__
+        raise ValueError(f"{name} must keep an item's shape {x.shape}, but gave {jnp.shape(point)}")
+    return jnp.asarray(point).astype(x.dtype), report
+
+
+def solve(set: Set, x: Array) -> tuple[Array, Report]:
+    """The projection of one finite item, and a report whether or not the set gives one."""
+    point, report = outcome(set.project_item, x)
+    return point, report or Report.exact(x)
