@@ -153,7 +153,7 @@ def _less_threshold(x: Array, mass: Array, upper: Array) -> Array:
         x, bottom, top, start = carry
 
         def shortfall(theta: Array) -> tuple[Array, Array, Array]:
-            free = (x > theta) & (x - theta < upper)
+            free = (x >= theta) & (x - theta < upper)
             filled = total(jnp.clip(x - theta, 0, upper))
             return mass - filled, total(free.astype(x.dtype)), 2 * epsilon(x) * mass
 
