@@ -75,6 +75,11 @@ class Along(Pytree):
         return merge_axes(x, layout), lambda items: split_axes(items, x, layout)
 
 
+def as_items(set: Any, x: Array) -> tuple[Any, Array, Callable[[Array], Array]]:
+    """The set without its `Along`, `x` as that set reads it, and the way back."""
+    return (set.set, *set._items(x)) if isinstance(set, Along) else (set, x, lambda items: items)
+
+
 def _as_axes(given: Any) -> Axes:
     """One axis or a tuple of them, as Python integers."""
     try:

@@ -65,11 +65,14 @@ def assemble(entries: Sequence[Array]) -> Array:
     return result
 
 
-def scrambled(like: Array) -> Array:
-    """Fixed entries between 0.5 and 1.5 with no pattern, so that they lie on no kink."""
-    index = lax.iota(jnp.uint32, like.size).reshape(like.shape) + 1
-    bits = index * index * jnp.uint32(2654435761)  # Knuth's multiplicative hash.
-    return 0.5 + 2.0**-24 * (bits >> 8).astype(jnp.int32).astype(like.dtype)
+def scrambled(like: Array, seed: Array | int = 0) -> Array:
+    """Pseudo-random entries of either sign and of sizes from ½ to 1½, by a multiplicative hash."""
+    bits = lax.iota(jnp.uint32, like.size) + jnp.asarray(seed).astype(jnp.uint32) * like.size + 1
+    for _ in range(3):
+        bits = bits * jnp.uint32(2654435761)  # 2³² over the golden ratio.
+        bits = bits ^ (bits >> 15)
+    uniform = (bits >> 8).astype(like.real.dtype).reshape(like.shape) / 2**23 - 1
+    return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5).astype(like.dtype)
 
 
 def choose(condition: Array, first: Any, second: Any) -> Any:

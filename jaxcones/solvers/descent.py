@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcones.core.axes import Along
+from jaxcones.core.axes import Along, as_items
 from jaxcones.core.calls import accept
 from jaxcones.core.inputs import as_array, from_working, to_working
 from jaxcones.core.pytree import is_traced
@@ -21,7 +21,7 @@ from jaxcones.numerics.arrays import choose
 from jaxcones.numerics.loops import State, varying_like
 from jaxcones.solvers import newton
 from jaxcones.solvers.implicit import differentiable
-from jaxcones.solvers.problem import Blocks, Layout, Leaf, Point, Problem, Progress, as_items
+from jaxcones.solvers.problem import Blocks, Layout, Leaf, Point, Problem, Progress
 from jaxcones.solvers.program import symmetric_derivative, trace
 
 _ROUNDS = 3  # If Newton's method fails, the method's own steps get two more turns, each longer.

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcones.numerics.arrays import divide
+from jaxcones.numerics.arrays import divide, scrambled
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.scaling import norm
 from jaxcones.solvers.problem import Problem
@@ -24,13 +24,8 @@ _SWEEPS = 8  # Each halves the decades between the units at least, so these even
 
 
 def probe(like: Array, seed: Array | int) -> Array:
-    """Pseudo-random entries of either sign and of sizes from ½ to 1½, by a multiplicative hash."""
-    bits = lax.iota(jnp.uint32, like.size) + jnp.asarray(seed).astype(jnp.uint32) * like.size + 1
-    for _ in range(3):
-        bits = bits * jnp.uint32(2654435761)  # 2³² over the golden ratio.
-        bits = bits ^ (bits >> 15)
-    uniform = (bits >> 8).astype(like.dtype) / 2**23 - 1
-    return varying_like(uniform + jnp.where(uniform < 0, -0.5, 0.5).astype(like.dtype), like)
+    """Pseudo-random entries, batched and sharded as `like` is."""
+    return varying_like(scrambled(like, seed), like)
 
 
 def _rows(problem: Problem, x: Array, units: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec, reshard
 
-from jaxcones.core.axes import Along
+from jaxcones.core.axes import as_items
 from jaxcones.core.pytree import static
 from jaxcones.core.solution import Solution, Status
 from jaxcones.core.trees import blaming
@@ -211,10 +211,3 @@ class Problem:
                 piece = jnp.broadcast_to(whole, piece.shape)
             results.append(piece.ravel())
         return jnp.concatenate(results)
-
-
-def as_items(set: Any, block: Array) -> tuple[Any, Array, Callable[[Array], Array]]:
-    """The set without its `Along`, the block as that set reads it, and the way back."""
-    if isinstance(set, Along):
-        return set.set, *set._items(block)
-    return set, block, lambda items: items

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcones.core.axes import Along
+from jaxcones.core.axes import Along, as_items
 from jaxcones.core.sets import Set
 from jaxcones.core.trees import assign, blaming, unboxed
 from jaxcones.training.gradients import Memory, first_memory, gradient_mapping, remember_step
@@ -126,11 +126,6 @@ def constrain(sets: Any) -> "optax.GradientTransformation":
         return _each_leaf(lambda _, *leaf: feasible_step(*leaf), sets, updates, params), state
 
     return optax.GradientTransformation(init, update)
-
-
-def as_items(set: Set | Along, x: Array) -> tuple[Set, Array, Callable[[Array], Array]]:
-    """The set itself, `x` with its items on the last axes, and the function that undoes this."""
-    return (set.set, *set._items(x)) if isinstance(set, Along) else (set, x, lambda items: items)
 
 
 def _fitted(sets: Any, params: Any) -> list[tuple[str, Set | Along, Any, tuple[int, ...]]]:
