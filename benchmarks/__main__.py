@@ -20,14 +20,17 @@ GROUPS = [
     "training",
     "overheads",
 ]
+# It compiles for a GPU and times nothing, so it runs only when it is named.
+CENSUS = "census"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; all by default")
+    names = ", ".join([*GROUPS, CENSUS])
+    parser.add_argument("groups", nargs="*", help=f"any of {names}; all but the last by default")
     groups = parser.parse_args().groups or GROUPS
-    if unknown := set(groups) - set(GROUPS):
-        parser.error(f"unknown group {', '.join(unknown)}; choose from {', '.join(GROUPS)}")
+    if unknown := set(groups) - {*GROUPS, CENSUS}:
+        parser.error(f"unknown group {', '.join(unknown)}; choose from {names}")
     warnings.filterwarnings("ignore", "Solution may be inaccurate")  # The table has the error.
     jax.config.update("jax_enable_x64", True)
     print(
@@ -37,7 +40,8 @@ def main() -> None:
     for group in groups:
         module = importlib.import_module(f"benchmarks.{group}")
         print(f"\n### {group}\n\n{module.__doc__.strip()}\n")
-        header()
+        if group != CENSUS:
+            header()
         module.run()
 
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcones.core.pytree import Pytree, field_metadata
 from jaxcones.core.sharding import keeping_sharding
+from jaxcones.numerics.fusion import fused
 
 Shape = tuple[int, ...]
 
@@ -66,6 +67,7 @@ def map_items(fun: Callable[[Any, Array], Any], owner: Any, x: Array, item_ndim:
         arrays.append(jnp.squeeze(leaf, shared))
         mapped_axes.append([False] * (len(batch) - len(shape)) + [size != 1 for size in shape])
 
+    @fused
     def mapped(arrays: list[Array], item: Array) -> Any:
         return fun(jax.tree.unflatten(structure, arrays), item)
 

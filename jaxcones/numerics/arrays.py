@@ -67,12 +67,14 @@ def assemble(entries: Sequence[Array]) -> Array:
 
 def scrambled(like: Array, seed: Array | int = 0) -> Array:
     """Pseudo-random entries of either sign and of sizes from ½ to 1½, by a multiplicative hash."""
-    bits = lax.iota(jnp.uint32, like.size) + jnp.asarray(seed).astype(jnp.uint32) * like.size + 1
+    # A constant saves a GPU one kernel, but a long one would bloat the program.
+    xp = np if isinstance(seed, int) and like.size <= 1024 else jnp
+    bits = xp.arange(1, like.size + 1, dtype="uint32") + xp.asarray(seed, "uint32") * like.size
     for _ in range(3):
-        bits = bits * jnp.uint32(2654435761)  # 2³² over the golden ratio.
+        bits = bits * np.uint32(2654435761)  # 2³² over the golden ratio.
         bits = bits ^ (bits >> 15)
     uniform = (bits >> 8).astype(like.real.dtype).reshape(like.shape) / 2**23 - 1
-    return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5).astype(like.dtype)
+    return jnp.asarray(xp.where(uniform < 0, uniform - 0.5, uniform + 0.5), like.dtype)
 
 
 def choose(condition: Array, first: Any, second: Any) -> Any:

@@ -15,13 +15,9 @@ def repeat(count: int, step: Callable[[State], State], state: State) -> State:
 
     A counter is the only predicate, so a GPU never waits for the host and a sharded batch
     never communicates. The loop also makes XLA store `state`, where it would otherwise
-    recompute a long chain of operations once for each of its users.
+    recompute a long chain of operations once for each of its users. `fused` unrolls it.
     """
-    return lax.while_loop(
-        lambda carry: carry[0] < count,
-        lambda carry: (carry[0] + 1, step(carry[1])),
-        (jnp.int32(0), state),
-    )[1]
+    return lax.scan(lambda state, _: (step(state), None), state, length=count)[0]
 
 
 def varying_like(state: State, *data: Array) -> State:

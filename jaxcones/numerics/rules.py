@@ -17,12 +17,13 @@ Tree = TypeVar("Tree")
 Flat = Callable[..., list[Array]]
 
 
-def _identity(name: str) -> Primitive:
+def identity_primitive(name: str, platform: str | None = None) -> Primitive:
+    """A primitive that returns its first `count` operands."""
     primitive = Primitive(name)
     primitive.multiple_results = True
-    primitive.def_impl(lambda *operands, fun, count: operands[:count])
-    primitive.def_abstract_eval(lambda *operands, fun, count: operands[:count])
-    mlir.register_lowering(primitive, lambda _, *operands, fun, count: operands[:count])
+    primitive.def_impl(lambda *operands, count, **_: operands[:count])
+    primitive.def_abstract_eval(lambda *operands, count, **_: operands[:count])
+    mlir.register_lowering(primitive, lambda _, *operands, count, **__: operands[:count], platform)
     return primitive
 
 
@@ -68,7 +69,7 @@ def _result_of_batch(operands: Any, axes: Any, *, fun: Flat, count: int) -> Any:
     return _result_of.bind(*operands, fun=fun, count=count), axes[:count]
 
 
-_result_of = _identity("jaxcones_result_of")
+_result_of = identity_primitive("jaxcones_result_of")
 ad.primitive_jvps[_result_of] = _result_of_jvp
 batching.primitive_batchers[_result_of] = _result_of_batch
 
@@ -117,7 +118,7 @@ def _vanishing_batch(operands: Any, axes: Any, *, fun: Flat, count: int) -> Any:
     return _vanishing.bind(*values, *operands[count:], fun=fun, count=count), out_axes
 
 
-_vanishing = _identity("jaxcones_vanishing")
+_vanishing = identity_primitive("jaxcones_vanishing")
 ad.primitive_jvps[_vanishing] = _vanishing_jvp
 ad.primitive_transposes[_vanishing] = _vanishing_transpose
 batching.primitive_batchers[_vanishing] = _vanishing_batch

@@ -104,7 +104,8 @@ def measure_tail(x: Array, heads: int) -> tuple[Array, Array, Array]:
     """The size of x, `tail_squares` at unit size, and whether x is finite. None has a derivative.
 
     A CPU is bound by its passes over a long vector, so it takes the plain sum, and rescales only
-    if some item of the batch needs that. The test would make an accelerator wait for the host.
+    if some item of the batch needs that. The test would make an accelerator wait for the host, so
+    there one pass sums at three scales, after J. L. Blue (1978).
     """
 
     def rescaled(x: Array) -> tuple[Array, Array]:
@@ -123,8 +124,25 @@ def measure_tail(x: Array, heads: int) -> tuple[Array, Array, Array]:
             (~((size > least) & (squared < jnp.inf)), (size, squared * down * down)),
         )[1]
 
+    def one_pass(x: Array) -> tuple[Array, Array]:
+        # The plain sum serves from 2^(−maxexp/2) up. The other two cover all that lies outside.
+        maxexp = jnp.finfo(x.dtype).maxexp
+        shift, least = 2.0 ** (5 * maxexp // 8), 2.0 ** (-maxexp // 2)
+        # The select keeps XLA from taking the factors out of the squares.
+        small, middle, large = (
+            tail_squares(jnp.where(x == 0, 0, x * factor), heads)
+            for factor in (shift, 1, 1 / shift)
+        )
+        size, cases = magnitude(x), [middle < least, middle < jnp.inf]
+        squared, back = (
+            jnp.where(cases[0], a, jnp.where(cases[1], b, c))
+            for a, b, c in ((small, middle, large), (1 / shift, jnp.ones_like(size), shift))
+        )
+        down = back * powers_of_two(size)[0]
+        return size, squared * down * down
+
     x = lax.stop_gradient(x)
     size, squared = (
-        rescaled(x) if len(x) <= SHORT else lax.platform_dependent(x, cpu=plain, default=rescaled)
+        rescaled(x) if len(x) <= SHORT else lax.platform_dependent(x, cpu=plain, default=one_pass)
     )
     return size, squared, jnp.isfinite(sum(0.25 * x[:heads], squared))

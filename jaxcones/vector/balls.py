@@ -112,5 +112,4 @@ class L2Sphere(_Sphere):
     """
 
     def project_item(self, x: Array) -> Array:
-        first = (jnp.arange(len(x)) == 0).astype(x.dtype)
-        return with_norm(jnp.where(every(x == 0), first, x), self.radius, at_most=False)
+        return with_norm(x, self.radius, at_most=False)

@@ -119,8 +119,10 @@ def _running_min(x: Array) -> Array:
     if isinstance(x, np.ndarray):
         return np.minimum.accumulate(x, axis=-1)
     # Through an index, a bound that ties with its neighbour keeps its own derivative.
-    record = jax.lax.cummin(jax.lax.stop_gradient(x))
-    return x[jax.lax.cummax(jnp.where(x == record, jnp.arange(len(x)), 0))]
+    index, earlier = np.arange(len(x), dtype=np.int32)[:, None], np.tri(len(x), dtype=bool).T
+    records = x == jnp.where(earlier, jax.lax.stop_gradient(x)[:, None], jnp.inf).min(0)
+    latest = jnp.where(earlier & records[:, None], index, 0).max(0, keepdims=True)
+    return jnp.where(index == latest, x[:, None], 0).sum(0)
 
 
 def clip(x: Array, lower: Array, upper: Array) -> Array:

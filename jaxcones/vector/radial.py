@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxcones.numerics.arrays import inner
 from jaxcones.numerics.derivatives import known_value
+from jaxcones.numerics.fusion import fused
 from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import at_unit_scale, measure_tail, powers_of_two, tail_squares
 from jaxcones.numerics.staging import stored
@@ -29,7 +30,9 @@ def shrink_tail(
 
     def project(x: Array, *rest: Array) -> Array:
         squared = known_value(functools.partial(tail_squares, heads=heads), rest[-1], x)
-        *head, factor = stored(reduced(*stored([x[i] for i in range(heads)]), squared, *rest[:-1]))
+        *head, factor = stored(
+            fused(reduced)(*stored([x[i] for i in range(heads)]), squared, *rest[:-1])
+        )
         result = factor * x
         for i, entry in enumerate(head):
             result = jnp.where(jnp.arange(len(x)) == i, entry, result)
@@ -43,6 +46,8 @@ def with_norm(x: Array, length: Array, *, at_most: bool) -> Array:
     """x rescaled to a norm of `length`, or only shrunk to it."""
     size, squared, finite = measure_tail(x, 0)
     down, up = powers_of_two(size)
+    if not at_most:
+        x = jnp.where(squared == 0, (jnp.arange(len(x)) == 0).astype(x.dtype), x)
     own = jnp.sqrt(jnp.where(squared > 0, squared, 1))
     stays = at_most & (length > 0) & ((own * up <= length) | (squared == 0))
     point = _stretch(x, jnp.where(stays, 0, length), down, own, stored(stays))

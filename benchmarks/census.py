@@ -1,0 +1,198 @@
+"""What XLA's CUDA compiler would launch on an H100, for 65,536 float32 items. It needs no GPU, only
+the `census` extra. Nothing is executed, so these are counts and never times. Traffic is what the
+kernels read and write, over one read and one write of the input. A wait is a loop or a branch whose
+predicate the host must read."""
+
+import dataclasses
+import functools
+import importlib.metadata
+import math
+import re
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import jaxcones as jc
+
+ITEMS = 65_536
+KERNELS, TRAFFIC, GRADIENT_KERNELS = 3, 3.0, 6
+
+H100 = """
+gpu_device_info {
+  cuda_compute_capability { major: 9 }  core_count: 132  fpus_per_core: 128  clock_rate_ghz: 1.98
+  threads_per_warp: 32  threads_per_block_limit: 1024  threads_per_core_limit: 2048
+  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
+  registers_per_core_limit: 65536  registers_per_block_limit: 65536
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 232448
+  shared_memory_per_core: 233472  l2_cache_size: 52428800
+  device_memory_size: 84929347584  memory_bandwidth: 3352320000000
+}
+platform_name: "CUDA"  device_description_str: "NVIDIA H100 80GB HBM3"
+dnn_version_info { major: 9 minor: 7 }  runtime_version { major: 12 minor: 9 }
+"""
+
+Shape = tuple[int, ...]
+
+
+def _within_budget() -> Iterator[tuple[str, jc.Set, Shape]]:
+    """The sets that must keep all budgets."""
+    for cone in jc.ExpCone(), jc.RelativeEntropyCone(), jc.PowerCone(0.3):
+        yield type(cone).__name__, cone, (3,)
+        yield f"{type(cone).__name__}.dual", cone.dual, (3,)
+    for set in (
+        jc.L2Ball(),
+        jc.L2Sphere(),
+        jc.SecondOrderCone(),
+        jc.RotatedCone(),
+        jc.CappedRotatedCone(1),
+    ):
+        yield from ((type(set).__name__, set, (length,)) for length in (4, 64))
+    for set in (
+        jc.PSDCone(),
+        jc.EigenvalueBox(0.5, 2),
+        jc.ConditionNumberCone(3),
+        jc.LowRankPSD(1),
+        jc.Spectraplex(),
+        jc.Fantope(1),
+        jc.Eigenvalues(jc.L2Ball()),
+        jc.SpectralNormBall(),
+        jc.NuclearBall(),
+        jc.LowRank(1),
+        jc.Stiefel(),
+        jc.SingularValues(jc.L2Ball()),
+    ):
+        yield from ((type(set).__name__, set, (n, n)) for n in (2, 3))
+    yield "EigenvalueBox, by rank", jc.EigenvalueBox([1, 0.5, 0], [3, 2, 1]), (3, 3)
+
+
+def _without_waits() -> Iterator[tuple[str, jc.Set, Shape]]:
+    """The other sets with a closed form, a scalar root or a threshold, and their lifts."""
+    normal = np.linspace(1, 2, 64)
+    for set in (
+        jc.Box(0, 1),
+        jc.NonnegativeCone(),
+        jc.LinfBall(),
+        jc.Hyperplane(normal, 1),
+        jc.Halfspace(normal, 1),
+        jc.Simplex(),
+        jc.CappedSimplex(2),
+        jc.SparseSimplex(4),
+        jc.L1Ball(),
+        jc.L1Sphere(),
+        jc.L1NormCone(),
+        jc.BoxCone(-normal[1:], normal[1:]),
+    ):
+        yield type(set).__name__, set, (64,)
+    for set in jc.PSDCone(), jc.Spectraplex(), jc.Fantope(2), jc.NuclearBall():
+        yield type(set).__name__, set, (8, 8)
+    yield "NuclearNormCone", jc.NuclearNormCone(4, 4), (17,)
+    yield "SumLargestEigenvaluesCone", jc.SumLargestEigenvaluesCone(4, 2), (11,)
+    yield "LogDetCone", jc.LogDetCone(4), (12,)
+
+
+@dataclasses.dataclass
+class Counts:
+    """A loop with a known trip count is counted in full, and any other as one wait."""
+
+    kernels: int = 0
+    bytes: int = 0
+    waits: int = 0
+
+    def add(self, other: "Counts", trips: int = 1) -> None:
+        self.kernels += trips * other.kernels
+        self.bytes += trips * other.bytes
+        self.waits += other.waits + (trips == 0)
+
+
+def count(hlo: str) -> Counts:
+    """The counts of an optimised HLO module, from its text."""
+    bodies = {
+        "ENTRY" if entry else name: body
+        for entry, name, body in re.findall(
+            r"^(ENTRY )?%(\S+) \([^\n]*\{\n(.*?)^\}", hlo, re.M | re.S
+        )
+    }
+
+    def of(name: str) -> Counts:
+        total, sizes = Counts(), {}
+        instruction = r"^ +(?:ROOT )?%(\S+) = (.*?) ([\w\-]+)\((.*?)\)(,.*|)$"
+        for result, types, op, operands, rest in re.findall(instruction, bodies[name], re.M):
+            sizes[result] = _bytes(types)
+            if op in ("fusion", "custom-call", "copy", "sort"):
+                total.add(Counts(1, sizes[result] + sum(sizes[o] for o in _names(operands))))
+            elif op == "while":
+                known = re.search(r'known_trip_count":\{"n":"(\d+)"', rest)
+                total.add(
+                    of(re.findall(r"body=%([\w.\-]+)", rest)[0]), int(known[1]) if known else 0
+                )
+            elif op in ("call", "conditional"):
+                for inner in filter(bodies.__contains__, _names(rest)):
+                    total.add(of(inner), int(op == "call"))
+        return total
+
+    return of("ENTRY")
+
+
+def _names(text: str) -> list[str]:
+    return re.findall(r"%([\w.\-]+)", text)
+
+
+def _bytes(types: str) -> int:
+    return sum(
+        int(bits or 8) // 8 * math.prod(int(size) for size in sizes.split(",") if size)
+        for bits, sizes in re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", types)
+    )
+
+
+@functools.cache
+def _h100() -> jax.NamedSharding:
+    topology = topologies.get_topology_desc("h100", "cuda", topology="1x1x1", target_config=H100)
+    return jax.NamedSharding(jax.sharding.Mesh(np.array(topology.devices), ("one",)), jax.P())
+
+
+def compiled(fun: Callable[..., jax.Array], *shapes: Shape) -> str:
+    """The optimised HLO of `fun` for batches of items of these shapes."""
+    jax.devices()  # Registers the plugin.
+    args = [jax.ShapeDtypeStruct((ITEMS, *shape), "float32", sharding=_h100()) for shape in shapes]
+    with jax.enable_x64(False):
+        return jax.jit(fun).lower(*args).compile().as_text()
+
+
+def _row(name: str, set: jc.Set, shape: Shape, budgeted: bool) -> bool:
+    """Prints the counts of one set, and says whether it keeps its budgets."""
+    value = count(compiled(set.project, shape))
+    gradient = count(compiled(lambda x, w: jax.vjp(set.project, x)[1](w)[0], shape, shape))
+    traffic, waits = value.bytes / (8 * ITEMS * math.prod(shape)), value.waits + gradient.waits
+    kept = not waits and (
+        not budgeted
+        or (
+            value.kernels <= KERNELS and traffic <= TRAFFIC and gradient.kernels <= GRADIENT_KERNELS
+        )
+    )
+    budget = f"{KERNELS}, {TRAFFIC:g}×, {GRADIENT_KERNELS}, 0" if budgeted else "no wait"
+    cells = f"`{name}`", " × ".join(map(str, shape)), value.kernels, f"{traffic:.1f}×"
+    cells += gradient.kernels, waits, budget + ("" if kept else " **missed**")
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+    return kept
+
+
+def is_installed() -> bool:
+    """Whether a CUDA plugin is present, at the version of JAX."""
+    plugins = (
+        d for d in importlib.metadata.distributions() if re.match(r"jax.cuda\d+.plugin", d.name)
+    )
+    return any(plugin.version == importlib.metadata.version("jaxlib") for plugin in plugins)
+
+
+def run() -> None:
+    if not is_installed():
+        raise SystemExit("The census needs the `census` extra, at the version of jaxlib.")
+    jax.config.update("jax_enable_compilation_cache", False)  # It cannot load without a card.
+    print("| Set | Item | Kernels | Traffic | Kernels of the gradient | Waits | Budget |")
+    print("|---" * 7 + "|")
+    kept = [_row(*case, budgeted=True) for case in _within_budget()]
+    kept += [_row(*case, budgeted=False) for case in _without_waits()]
+    if not all(kept):
+        raise SystemExit(f"{kept.count(False)} of {len(kept)} cases passed their budget.")
