@@ -11,13 +11,6 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.core.solution import Report
 from jaxcones.matrix import ties
-from jaxcones.matrix.definite import keep_definite
-from jaxcones.matrix.differences import (
-    differences,
-    divided_differences,
-    inverse_apart,
-    within_rounding,
-)
 from jaxcones.matrix.spectrum import SpectrumMap, linearize_spectrum
 from jaxcones.numerics import eigen
 from jaxcones.numerics.arrays import (
@@ -28,17 +21,25 @@ from jaxcones.numerics.arrays import (
     matmul,
     times,
 )
+from jaxcones.numerics.definite import keep_definite
 from jaxcones.numerics.derivatives import known_value
+from jaxcones.numerics.differences import (
+    differences,
+    divided_differences,
+    inverse_apart,
+    within_rounding,
+)
+from jaxcones.numerics.entrywise import diagonal, either, from_factors, with_diagonal
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.rules import custom_jvp, plus_vanishing
 from jaxcones.numerics.scaling import magnitude
-from jaxcones.numerics.staging import SHORT, stored
+from jaxcones.numerics.staging import SHORT
 from jaxcones.numerics.transposition import linear_map
 
 
 def compose(values: Array, vectors: Array) -> Array:
     """V·diag(values)·Vᴴ, exactly Hermitian."""
-    return hermitian_part(matmul(times(vectors, values[None, :]), adjoint(vectors)))
+    return hermitian_part(from_factors(vectors, values, vectors))
 
 
 def _into_basis(move: Array, vectors: Array) -> Array:
@@ -63,7 +64,7 @@ def _rebuild(
 def _with_spectrum(matrix: Array, values: Array, projected: Array, vectors: Array) -> Array:
     """The matrix with `projected` in place of its values: bit for bit if they are the same."""
     if matrix.size <= SHORT:
-        return jnp.where(stored(every(projected == values)), matrix, compose(projected, vectors))
+        return either(every(projected == values), matrix, compose(projected, vectors))
     # A small repair is added to the matrix, which spares its entries the rounding of V.
     small = 16 * magnitude(projected - values) <= magnitude(projected)
     change = compose(jnp.where(small, projected - values, projected), vectors)
@@ -89,26 +90,20 @@ def _eigen_lift_jvp(primals: Any, tangents: Any) -> Any:
     is multiplied by the divided difference Γᵢⱼ = (pᵢ − pⱼ)/(wᵢ − wⱼ)."""
     spectrum_map, matrix = primals[0], hermitian_part(primals[1])
     fixed = eigen.eigh(lax.stop_gradient(matrix))
-    size = stored(magnitude(fixed[0]))
-    values = _following(matrix, within_rounding(differences(fixed[0]), size), *fixed)[0]
+    values = _following(matrix, within_rounding(fixed[0]), *fixed)[0]
     (extra, projected), report, push, jacobian = linearize_spectrum(spectrum_map, values, fixed[1])
-    projected, slopes = stored((projected, diagonal_of(jacobian)))
+    slopes = diagonal(jacobian)
     factors, tied = divided_differences(
-        differences(projected),
-        differences(values),
-        slopes[:, None] - jacobian,
-        (size, stored(magnitude(projected))),
-        separable=spectrum_map.separable,
+        projected, values, slopes[:, None] - jacobian, separable=spectrum_map.separable
     )
     _, vectors, splitting = _following(matrix, tied, *fixed)
-    on_diagonal = jnp.eye(len(values), dtype=bool)
-    factors = stored(jnp.where(on_diagonal, slopes[:, None], factors))
+    factors = with_diagonal(factors, slopes)
 
     move = _into_basis(tangents[1], vectors)
     # What Γ leaves out: the parameters, and the pull of each eigenvalue on the others.
     shifts = jnp.zeros_like(values) if spectrum_map.separable else diagonal_of(move).real
     d_extra, d_projected = push(tangents[0], shifts)
-    rest = jnp.where(on_diagonal, (d_projected - slopes * shifts)[:, None], 0)
+    rest = jnp.where(jnp.eye(len(values), dtype=bool), (d_projected - slopes * shifts)[:, None], 0)
     change = times(move, factors) + rest.astype(move.dtype)
     at = spectrum_map, values, vectors, factors, tied
     d_extra, change = plus_vanishing(_at_ties, (d_extra, change), splitting, at, tangents[0], move)

@@ -1,6 +1,7 @@
 """The singular-value lift: if X = U·diag(s)·Vᴴ and p is the projection of s, that of X is
 U·diag(p)·Vᴴ."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,12 +10,6 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.core.solution import Report
 from jaxcones.matrix import ties
-from jaxcones.matrix.differences import (
-    differences,
-    divided_differences,
-    inverse_apart,
-    within_rounding,
-)
 from jaxcones.matrix.spectrum import SpectrumMap, linearize_spectrum
 from jaxcones.numerics.arrays import (
     adjoint,
@@ -25,11 +20,16 @@ from jaxcones.numerics.arrays import (
     times,
 )
 from jaxcones.numerics.derivatives import known_value
+from jaxcones.numerics.differences import (
+    differences,
+    divided_differences,
+    inverse_apart,
+    within_rounding,
+)
+from jaxcones.numerics.entrywise import either, from_factors
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.rules import custom_jvp, plus_vanishing
-from jaxcones.numerics.scaling import magnitude
 from jaxcones.numerics.singular import svd
-from jaxcones.numerics.staging import stored
 
 # A move couples sᵢ with sⱼ, through their difference, and with −sⱼ, through their sum.
 _SIGNS = (-1, 1)
@@ -45,8 +45,7 @@ def singular_lift(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Arra
 
 def _rebuild(matrix: Array, left: Array, values: Array, projected: Array, right: Array) -> Array:
     """The projected matrix. A member of the set comes back bit for bit."""
-    product = matmul(times(left, projected[None, :]), adjoint(right))
-    return jnp.where(stored(every(projected == values)), matrix, product)
+    return either(every(projected == values), matrix, from_factors(left, projected, right))
 
 
 @custom_jvp
@@ -65,23 +64,13 @@ def _lift_tall_jvp(primals: Any, tangents: Any) -> Any:
     """
     spectrum_map, matrix = primals
     fixed = svd(lax.stop_gradient(matrix))
-    size = stored(magnitude(fixed[1]))
-    unresolved = tuple(within_rounding(differences(fixed[1], sign), size) for sign in _SIGNS)
+    unresolved = tuple(within_rounding(fixed[1], sign) for sign in _SIGNS)
     values = _following(matrix, unresolved, *fixed)[1]
     (extra, projected), report, push, jacobian = linearize_spectrum(spectrum_map, values, fixed[2])
-    factors, tied = zip(
-        *(
-            divided_differences(
-                differences(projected, sign),
-                differences(values, sign),
-                ties.slopes_of(jacobian, sign),
-                (size, stored(magnitude(projected))),
-                separable=spectrum_map.separable,
-            )
-            for sign in _SIGNS
-        ),
-        strict=True,
+    quotients = functools.partial(
+        divided_differences, projected, values, separable=spectrum_map.separable
     )
+    factors, tied = zip(*(quotients(ties.slopes_of(jacobian, s), s) for s in _SIGNS), strict=True)
     left, _, right, shift = _following(matrix, tied, *fixed)
 
     move = even, odd, outside = _parts(tangents[1], left, right)

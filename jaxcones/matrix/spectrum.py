@@ -15,8 +15,8 @@ from jaxcones.core.sets import Set
 from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import divide, epsilon, squared_modulus, sum_rows, total
 from jaxcones.numerics.derivatives import corrected
+from jaxcones.numerics.entrywise import descending, permuted
 from jaxcones.numerics.scaling import magnitude
-from jaxcones.numerics.staging import stored
 
 # The new extra coordinates and spectrum, their derivative as a function, and the report.
 Linearized = tuple[tuple[Array, Array], Callable[..., tuple[Array, Array]], Report | None]
@@ -44,31 +44,17 @@ class SpectrumMap(Pytree):
     def __call__(self, values: Array) -> tuple[tuple[Array, Array], Report | None]:
         """The new extra coordinates and the new spectrum, in the order given."""
         if self.ordered:
-            places = _places(values)
-            values = stored(sum_rows(jnp.where(places, values[:, None], 0)))
+            places = descending(values)
+            values = permuted(values, places)
         split = len(self.extra)
         joined = jnp.concatenate([self.extra, values]) if split else values
         result, report = outcome(functools.partial(self.kernel, self.owner), joined)
         extra, values = result[:split], result[split:]
-        if self.ordered:
-            values = sum_rows(jnp.where(places.T, stored(values)[:, None], 0))
-        return (extra, values if self.separable else stored(values)), report
+        return (extra, permuted(values, places.T) if self.ordered else values), report
 
     def with_extra(self, extra: Array) -> "SpectrumMap":
         """The same map with other extra coordinates."""
         return build(SpectrumMap, **attributes(self) | {"extra": extra})
-
-
-def _places(values: Array) -> Array:
-    """Entry (i, k) says whether values[i] is k-th in descending order.
-
-    The n² comparisons are nothing beside the decomposition, and XLA sorts short rows slowly.
-    """
-    index = jnp.arange(len(values), dtype=jnp.int32)
-    tie_break = index[:, None] < index[None, :]
-    column, row = values[:, None], values[None, :]
-    ahead = (column > row) | ((column == row) & tie_break)
-    return stored(sum_rows(ahead.astype(jnp.int32)))[:, None] == index[None, :]
 
 
 def linearize_spectrum(
@@ -131,4 +117,4 @@ def _drawn_in(extra: Array, values: Array) -> tuple[Array, Array]:
     coordinate is a bound on the spectrum, and rises.
     """
     step = values * (32 * epsilon(values) * divide(jnp.abs(values), magnitude(values)))
-    return extra + 2 * total(jnp.abs(step)) if len(extra) == 1 else extra, stored(values - step)
+    return extra + 2 * total(jnp.abs(step)) if len(extra) == 1 else extra, values - step

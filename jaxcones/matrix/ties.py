@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
-from jaxcones.matrix.differences import differences, inverse_apart
 from jaxcones.matrix.spectrum import SpectrumMap, linearize_spectrum
 from jaxcones.numerics.arrays import adjoint, diagonal_of, divide, matmul, times
+from jaxcones.numerics.differences import differences, inverse_apart
 
 
 class Bending(NamedTuple):

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxcones.numerics.arrays import divide
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.rules import custom_jvp
+from jaxcones.numerics.staging import stored
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0, 1))
@@ -82,6 +83,22 @@ def bracketed_root(
     start = jnp.where(at_low, low, jnp.clip(start, low, high))
     state = start, low, high, jnp.full_like(start, jnp.inf), jnp.where(at_low, cap, jnp.int32(0))
     return lax.while_loop(lambda s: s[-1] < cap, step, varying_like(state, start))[0]
+
+
+def polished_root(
+    locate: Callable[..., Array], taylor: Callable[..., tuple[Array, ...]], reach: float, v: Array
+) -> Array:
+    """`locate(v)` and one of Halley's steps in float32, then one more in the precision of v.
+
+    `taylor(root, v)` gives the function and two derivatives.
+    """
+    rough = stored([entry.astype(jnp.float32) for entry in v])
+    root = stored(locate(rough))
+    for entries in rough, v:
+        root = root.astype(entries[0].dtype)
+        value, slope, curvature = taylor(root, entries)
+        root = stored(root + halley_step(value, slope, curvature, reach))
+    return root
 
 
 def split_by_product(x: Array, product: Array) -> tuple[Array, Array]:

@@ -18,10 +18,10 @@ from jaxcones.conic.spectral import FlatSpectralCone, LogDetCone, Packed, is_her
 from jaxcones.core.cones import DualCone, PolarCone
 from jaxcones.core.pytree import build
 from jaxcones.core.sets import Set
-from jaxcones.matrix.definite import is_safely_definite
 from jaxcones.matrix.eigenvalues import EigenvalueBox, Eigenvalues, PSDCone
 from jaxcones.matrix.spectral_set import SpectralSet
 from jaxcones.numerics.arrays import choose, epsilon, hermitian_part, largest, times
+from jaxcones.numerics.definite import is_safely_definite
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.roots import middle_float
 from jaxcones.numerics.scaling import magnitude, norm

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxcones.core.batching import map_items
 from jaxcones.core.inputs import result_dtype, to_working
 from jaxcones.core.sets import Set
-from jaxcones.matrix.definite import is_safely_definite
 from jaxcones.matrix.spectral_set import SpectralSet
+from jaxcones.numerics.definite import is_safely_definite
 from jaxcones.numerics.derivatives import corrected
 
 

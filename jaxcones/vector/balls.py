@@ -9,10 +9,10 @@ from jaxcones.core.pytree import Parameter, parameter
 from jaxcones.core.sets import Requirements, Set
 from jaxcones.core.solution import Report, Result, Status
 from jaxcones.numerics.arrays import every, one_hot_at_largest
+from jaxcones.numerics.radial import with_norm
 from jaxcones.numerics.scaling import direction
 from jaxcones.numerics.thresholds import above_threshold, moduli_of, onto_l1_ball, with_moduli
 from jaxcones.vector.box import clip
-from jaxcones.vector.radial import with_norm
 from jaxcones.vector.simplex import size_requirements
 
 

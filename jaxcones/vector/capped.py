@@ -19,9 +19,8 @@ from jaxcones.core.sets import Requirements, Set
 from jaxcones.numerics.arrays import divide, epsilon
 from jaxcones.numerics.derivatives import nearly_below
 from jaxcones.numerics.loops import repeat
+from jaxcones.numerics.radial import shrink_tail
 from jaxcones.numerics.rules import custom_jvp
-from jaxcones.numerics.staging import stored
-from jaxcones.vector.radial import shrink_tail
 from jaxcones.vector.second_order import rotated
 
 
@@ -52,8 +51,8 @@ class CappedRotatedCone(Set):
 
 def _capped(y: Array, z: Array, squared: Array, cap: Array) -> tuple[Array, Array, Array]:
     """The new y and z, and the factor θ for x."""
-    free_y, free_z, free_factor = stored(rotated(y, z, squared))
-    capped = stored(free_z > cap)
+    free_y, free_z, free_factor = rotated(y, z, squared)
+    capped = free_z > cap
     # The derivative by the cap grows as 1/√u. This floor keeps it finite, and moves x by far
     # less than its rounding.
     floor = epsilon(y) ** 2 / 1024
@@ -74,7 +73,7 @@ def _onto_paraboloid(y: Array, squared: Array, u: Array) -> tuple[Array, Array]:
     q = ‖x‖·√(u/2). Its formula (9) fails when there are three real roots and cancels for small
     ‖x‖. The cubic is convex for s > 0, so Newton's method descends to the largest root instead.
     """
-    p, q = stored((u - y, jnp.sqrt(squared) * jnp.sqrt(0.5 * u)))
+    p, q = u - y, jnp.sqrt(squared) * jnp.sqrt(0.5 * u)
     # Upper bounds, within a factor of 2 of the root.
     cube_root = _cube_root_bound(q)
     start = jnp.where(

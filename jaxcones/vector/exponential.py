@@ -20,9 +20,9 @@ from jaxcones.core.calls import unscreened
 from jaxcones.core.cones import Cone
 from jaxcones.core.pytree import static
 from jaxcones.numerics.arrays import assemble, divide, every
-from jaxcones.numerics.roots import halley_step, implicit_root
+from jaxcones.numerics.entrywise import combination, decay, has_bits
+from jaxcones.numerics.roots import implicit_root, polished_root
 from jaxcones.numerics.rules import custom_jvp
-from jaxcones.numerics.staging import stored
 from jaxcones.numerics.transposition import linear_map
 
 Triple = tuple[Array, Array, Array]
@@ -93,9 +93,8 @@ def _ratio_limit(like: Array) -> int:
 
 def _weights(ratio: Array) -> tuple[Array, Array]:
     """(min(1, e^−ρ), min(1, e^ρ)): the factors that keep the rays a and b from overflowing."""
-    positive = ratio > 0
-    decay = stored(jnp.exp(jnp.where(positive, -ratio, ratio)))
-    return jnp.where(positive, decay, 1), jnp.where(positive, 1, decay)
+    small = decay(ratio)
+    return jnp.where(ratio > 0, small, 1), jnp.where(ratio > 0, 1, small)
 
 
 def _taylor(ratio: Array, v: Any) -> tuple[Array, Array, Array]:
@@ -139,19 +138,11 @@ def _bisect(v: Any, limit: int) -> Array:
     return ratio
 
 
-def _search(v: Array) -> Array:
-    """The root ρ. A relative change in each coordinate moves it little, so float32 can find it."""
-
-    def refine(ratio: Array, v: Any) -> Array:
-        return stored(ratio + halley_step(*_taylor(ratio, v), reach=4 * _BRACKET))
-
-    rough = stored([entry.astype(jnp.float32) for entry in v])
-    ratio = refine(stored(_bisect(rough, _ratio_limit(v))), rough)
-    return refine(ratio.astype(v.dtype), v)
-
-
 def _root(v: Array) -> Array:
-    return implicit_root(_search, lambda ratio, v: _taylor(ratio, v)[0], v)
+    """The root ρ. A relative change in each coordinate moves it little, so float32 can find it."""
+    bisect = functools.partial(_bisect, limit=_ratio_limit(v))
+    search = functools.partial(polished_root, bisect, _taylor, 4 * _BRACKET)
+    return implicit_root(search, lambda ratio, v: _taylor(ratio, v)[0], v)
 
 
 def _rays(ratio: Array) -> tuple[Triple, Triple]:
@@ -178,9 +169,8 @@ def _cases(polar: bool, v: Array, rays: tuple[Triple, Triple]) -> tuple[Array, A
     in_cone, in_polar = _dot(v, rays[1]) <= 0, _dot(v, rays[0]) <= 0
     signs = jnp.where(x < 0, 1, 0) + jnp.where(y > 0, 2, 0) + jnp.where(z > 0, 4, 0)
     kept = jnp.where(third, signs, jnp.where(in_cone, 7, 0)) ^ (7 * polar)
-    # One bit a coordinate, so that the cases take one pass over the batch.
-    bits = stored(jnp.where(third | in_cone | in_polar, kept, 8).astype(jnp.int8))
-    return bits == 8, bits & jnp.array([1, 2, 4], jnp.int8) != 0
+    general, kept = has_bits(jnp.where(third | in_cone | in_polar, kept, 8), 8, [1, 2, 4])
+    return general, kept
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0,))
@@ -190,8 +180,8 @@ def _part(polar: bool, v: Array) -> Array:
     ray = rays[polar]
     general, kept = _cases(polar, v, rays)
     # On the other cone's boundary, rounding may give this product another sign than in `_cases`.
-    length = stored(jnp.where(general, jnp.maximum(_dot(v, ray), 0) / _dot(ray, ray), 0))
-    return jnp.where(kept, v, length * assemble(ray))
+    length = jnp.where(general, jnp.maximum(_dot(v, ray), 0) / _dot(ray, ray), 0)
+    return jnp.where(kept, v, combination([length], [assemble(ray)]))
 
 
 # The derivative.
@@ -210,13 +200,13 @@ def _part_jvp(polar: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     a, b = rays = _rays(ratio)
     general, kept = _cases(polar, v, rays)
     shares = _dot(v, a) * _dot(b, b) ** 2 * a[1], _dot(v, b) * _dot(a, a) ** 2 * b[0]
-    share = stored(jnp.where(general, divide(shares[polar], shares[0] + shares[1]), 0))
+    share = jnp.where(general, divide(shares[polar], shares[0] + shares[1]), 0)
 
     def jacobian(move: Array, ratio: Array, share: Array, general: Array, kept: Array) -> Array:
         own, other = _rays(ratio)[:: -1 if polar else 1]
-        along_own = stored(jnp.where(general, 1 - share, 0) / _dot(own, own) * _dot(own, move))
-        along_other = stored(share / _dot(other, other) * _dot(other, move))
-        along = along_own * assemble(own) - along_other * assemble(other)
+        along_own = jnp.where(general, 1 - share, 0) / _dot(own, own) * _dot(own, move)
+        along_other = share / _dot(other, other) * _dot(other, move)
+        along = combination([along_own, -along_other], [assemble(own), assemble(other)])
         return jnp.where(kept, 1, share) * move + along
 
     return _part(polar, v), linear_map(jacobian, jacobian, move, ratio, share, general, kept)

@@ -17,9 +17,9 @@ from jax import Array, lax
 
 from jaxcones.core.cones import Cone
 from jaxcones.numerics.arrays import epsilon, every, total
+from jaxcones.numerics.entrywise import either
 from jaxcones.numerics.roots import bracketed_root, split_by_product
 from jaxcones.numerics.rules import custom_jvp
-from jaxcones.numerics.staging import stored
 
 
 class LogCone(Cone):
@@ -136,8 +136,5 @@ def _part(polar: bool, point: Array) -> Array:
     on_face = (t >= 0) & (v <= 0)
     closed = in_cone | in_polar | on_face
     kept = jnp.where(on_face, (point > 0) & (jnp.arange(len(point)) != 1), in_cone) ^ polar
-
-    closed, kept = stored((closed, kept))
-
-    general = jnp.where(closed, -jnp.eye(1, len(point), dtype=point.dtype)[0], point)
-    return jnp.where(closed, jnp.where(kept, point, 0), _split(general)[polar])
+    general = either(closed, -jnp.eye(1, len(point), dtype=point.dtype)[0], point)
+    return either(closed, either(kept, point, 0), _split(general)[polar])

@@ -16,10 +16,10 @@ from jaxcones.core.cones import Cone
 from jaxcones.core.pytree import Parameter, parameter
 from jaxcones.core.sets import Requirements
 from jaxcones.numerics.arrays import assemble, divide, epsilon
+from jaxcones.numerics.entrywise import combination
 from jaxcones.numerics.loops import repeat, varying_like
 from jaxcones.numerics.roots import split_by_product
 from jaxcones.numerics.rules import custom_jvp
-from jaxcones.numerics.staging import stored
 
 
 class PowerCone(Cone):
@@ -85,7 +85,7 @@ def _search(x: Array, y: Array, alpha: Array) -> tuple[Array, Array]:
     """The ratio for |z| = 1, or 0 in the closed-form cases, and whether r is the larger share."""
     # x′ can be as large as √ratio, so the ratio counts as 0 only below eps².
     depth = 76.0 if x.dtype == jnp.float64 else 36.0
-    rough = stored([a.astype(jnp.float32) for a in (x, y, jnp.clip(alpha, 1e-7, 1 - 1e-7))])
+    rough = [a.astype(jnp.float32) for a in (x, y, jnp.clip(alpha, 1e-7, 1 - 1e-7))]
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle, width = bracket
@@ -117,7 +117,7 @@ def _least_z(like: Array) -> float:
 def _split(x: Array, y: Array, z: Array, alpha: Array) -> tuple[Array, ...]:
     """(x′, y′, r) and (ξ, η, μ) for a point of unit scale with z ≥ 0."""
     size = jnp.maximum(z, _least_z(z))
-    ratio, mostly_kept = _search(*stored((x / size, y / size)), alpha)
+    ratio, mostly_kept = _search(x / size, y / size, alpha)
     r, mu = _shares(ratio, mostly_kept)
     product = jnp.where(z > 0, (r * size) * (mu * size), 0)
     parts = []
@@ -127,7 +127,7 @@ def _split(x: Array, y: Array, z: Array, alpha: Array) -> tuple[Array, ...]:
         parts.append(
             [jnp.where(product > 0, a, b) for a, b in zip((raised, lift), exact, strict=True)]
         )
-    return stored((parts[0][0], parts[1][0], r * z, parts[0][1], parts[1][1], mu * z))
+    return parts[0][0], parts[1][0], r * z, parts[0][1], parts[1][1], mu * z
 
 
 def _part(polar: bool, v: Array, alpha: Array) -> Array:
@@ -173,11 +173,9 @@ def _split_jvp(primals: Any, tangents: Any) -> Any:
     by_z = jnp.where(curved, lifted * r * weight, jnp.where(resolved, z_kept, flat))
 
     pull = s * weight
-    by_x, by_y, by_z, by_alpha = stored(
-        (pull * alpha * over_x, pull * beta * over_y, by_z, pull * tilt)
-    )
-    others = stored(by_x * dx + by_y * dy + by_alpha * d_alpha)
-    dr = others + by_z * dz
+    by_others = pull * alpha * over_x, pull * beta * over_y, pull * tilt
+    others = combination(by_others, (dx, dy, d_alpha))
+    dr = others + combination([by_z], [dz])
 
     def raised(keep: Array, move: Array, over: Array, weight: Array, sign: int) -> Array:
         # The Jacobian is symmetric, which gives the entry for z without cancellation.

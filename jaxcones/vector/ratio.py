@@ -15,7 +15,7 @@ from jaxcones.numerics.arrays import (
     total,
 )
 from jaxcones.numerics.derivatives import corrected
-from jaxcones.numerics.staging import stored
+from jaxcones.numerics.entrywise import either, has_bits
 
 
 class RatioCone(Cone):
@@ -44,13 +44,14 @@ def _clip_to_best_level(x: Array, kappa: Array) -> Array:
     def balance(level: Array, ceiling: Array) -> Array:
         return sum_rows(jnp.maximum(level - others, 0) / k - jnp.maximum(others - ceiling, 0))
 
-    high = stored(balance(own / k, own) > 0)
-    low = stored(~high & ((balance(own, k * own) < 0) | (k == 1)))
+    high = balance(own / k, own) > 0
+    low = (balance(own, k * own) < 0) | (k == 1)
+    high, low = has_bits(jnp.where(high, 1, jnp.where(low, 2, 0)), 1, 2)
     # Raising an entry lowers the largest, though beside a huge κ by less than φ can show.
     high |= ~every(~low) & (x == largest(x))
     weights = jnp.where(high, 1, jnp.where(low, 1 / kappa, 0))
-    ceiling = stored(divide(total(weights * x), total(weights * weights)))
+    ceiling = divide(total(weights * x), total(weights * weights))
     clipped = jnp.where(high, ceiling, jnp.where(low, ceiling / kappa, x))
     # Rounding may put an entry beside a bound on its wrong side. A true clip keeps the order.
     clipped = corrected(clipped, jnp.where(ceiling > 0, jnp.clip(x, ceiling / kappa, ceiling), x))
-    return jnp.where(stored((ceiling > 0) | every(~(high | low) & (x >= 0))), clipped, 0)
+    return either((ceiling > 0) | every(~(high | low) & (x >= 0)), clipped, 0)

@@ -15,8 +15,8 @@ from jaxcones.core.cones import Cone
 from jaxcones.core.sets import Requirements
 from jaxcones.numerics.arrays import divide, square_root
 from jaxcones.numerics.derivatives import nearly_below
+from jaxcones.numerics.radial import shrink_tail
 from jaxcones.numerics.rules import custom_jvp
-from jaxcones.vector.radial import shrink_tail
 
 
 class SecondOrderCone(Cone):

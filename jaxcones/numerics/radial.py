@@ -30,9 +30,8 @@ def shrink_tail(
 
     def project(x: Array, *rest: Array) -> Array:
         squared = known_value(functools.partial(tail_squares, heads=heads), rest[-1], x)
-        *head, factor = stored(
-            fused(reduced)(*stored([x[i] for i in range(heads)]), squared, *rest[:-1])
-        )
+        head = stored([x[i] for i in range(heads)])
+        *head, factor = stored(fused(reduced)(*head, squared, *rest[:-1]))
         result = factor * x
         for i, entry in enumerate(head):
             result = jnp.where(jnp.arange(len(x)) == i, entry, result)
@@ -50,7 +49,7 @@ def with_norm(x: Array, length: Array, *, at_most: bool) -> Array:
         x = jnp.where(squared == 0, (jnp.arange(len(x)) == 0).astype(x.dtype), x)
     own = jnp.sqrt(jnp.where(squared > 0, squared, 1))
     stays = at_most & (length > 0) & ((own * up <= length) | (squared == 0))
-    point = _stretch(x, jnp.where(stays, 0, length), down, own, stored(stays))
+    point = _stretch(x, jnp.where(stays, 0, length), down, own, stays)
     return jnp.where(finite, point, jnp.nan)
 
 

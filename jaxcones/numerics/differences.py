@@ -4,39 +4,43 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcones.numerics.arrays import divide, epsilon
+from jaxcones.numerics.scaling import magnitude
+from jaxcones.numerics.staging import stored
 
 
 def divided_differences(
-    rise: Array, run: Array, slopes: Array, sizes: tuple[Array, Array], *, separable: bool
+    projected: Array, values: Array, slopes: Array, sign: int = -1, *, separable: bool
 ) -> tuple[Array, Array]:
-    """rise/run for each pair of spectral values, without the cancellation of close pairs.
+    """(pᵢ − pⱼ)/(wᵢ − wⱼ) for each pair, without the cancellation of close pairs.
 
     Args:
-        rise: pᵢ − pⱼ for the projected spectrum p.
-        run: wᵢ − wⱼ for the spectrum w.
+        projected: The projected spectrum p.
+        values: The spectrum w.
         slopes: Jᵢᵢ − Jᵢⱼ for the Jacobian J of p by w. It is the quotient's limit at a tie, and
             its exact value while the projection is linear between the pair.
-        sizes: The largest |w| and |p|, which set the rounding errors of `run` and `rise`.
+        sign: 1 for sums in place of the differences.
         separable: Whether p is a clip of w, so that a clipped value is free of w's rounding.
 
     Returns:
         The quotients, and which pairs second derivatives treat as one repeated value. That errs
         by their gap, and treating them as distinct by eps/gap: √eps balances the two.
     """
-    eps = epsilon(run)
+    projected = stored(projected)
+    rise, run, eps = differences(projected, sign), differences(values, sign), epsilon(values)
+    sizes = stored((magnitude(values), magnitude(projected)))
     limit = 0.5 * (slopes + slopes.T)
     # With a kink between a close pair, the limit is wrong and only the quotient will do.
     no_kink = jnp.abs(slopes - slopes.T) <= eps**0.25
     noise = 8 * eps * jnp.maximum(sizes[0] * limit if separable else sizes[0], sizes[1])
     explains_rise = jnp.abs(rise - limit * run) <= noise
-    use_limit = within_rounding(run, sizes[0]) | (no_kink & explains_rise)
+    use_limit = (jnp.abs(run) <= 8 * eps * sizes[0]) | (no_kink & explains_rise)
     quotients = jnp.where(use_limit, limit, divide(rise, jnp.where(use_limit, 0, run)))
     return quotients, use_limit & (jnp.abs(run) <= eps**0.5 * sizes[0])
 
 
-def within_rounding(gaps: Array, size: Array) -> Array:
-    """Which gaps a decomposition cannot tell from 0, if its largest value is `size`."""
-    return jnp.abs(gaps) <= 8 * epsilon(gaps) * size
+def within_rounding(values: Array, sign: int = -1) -> Array:
+    """Which `differences` a decomposition cannot tell from 0."""
+    return jnp.abs(differences(values, sign)) <= 8 * epsilon(values) * magnitude(values)
 
 
 def differences(values: Array, sign: int = -1) -> Array:
