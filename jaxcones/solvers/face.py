@@ -189,7 +189,7 @@ class Face:
         """Whether a curvature below the floor is noise. One that can be reproduced is not.
 
         It is measured again with other rounding, and as far off as the point may be from a valley.
-        A sum of squares can pass that test far below the floor.
+        A sum of squares can pass that test down to about eps times the floor.
         """
         x, eps = self.x, self.problem.eps
 
@@ -200,7 +200,7 @@ class Face:
 
         low = ~(curvature > floor)
         # Under `vmap` a loop is skipped if no item needs it, and `lax.cond` never is.
-        first = low & (curvature > 0) & ~self.curved.any(), low
+        first = low & (curvature > 4 * eps * floor) & ~self.curved.any(), low
         return lax.while_loop(lambda s: s[0], lambda s: varying_like(measure(s), x), first)[1]
 
     def terms(self) -> Array:

@@ -71,6 +71,8 @@ def _correction(face: Face, point: Point, h: Array, terms: Array, memory: Memory
     noise *= jnp.where(memory.idle > 0, eps**0.7, 8 * eps).astype(x.dtype)
     solved = answer.least_residual <= jnp.maximum(noise, rtol * answer.first_residual)
     move = onto + jnp.where(answer.flat & solved, answer.best, answer.last)
+    solved &= (finite := jnp.isfinite(move).all())
+    move = jnp.where(finite, move, plain)
 
     if any(leaf.item_ndim for leaf in layout):
         # Beside a barrier the correction is tiny because the curvature is huge, but not for long.
@@ -86,13 +88,19 @@ def _correction(face: Face, point: Point, h: Array, terms: Array, memory: Memory
     coupled = jnp.where(face.free & (h > 0), terms * inverse, 0)
     context = jnp.where(face.tied & (item > 100 * eps * coupled), item, jnp.maximum(coupled, item))
     blur = 16 * eps * jnp.sqrt(jnp.abs(point.value)) * jnp.where(h * inverse > 0.01, face.units, 0)
+    # A huge entry excuses no more of a small one than it does in the units of the objective.
+    share = 3e-4 if single else 1e-7
+    worth = problem.item_max(h * x * x + jnp.abs(gradient * x))
+    in_vector = layout.where(lambda leaf: leaf.item_ndim == 1) & (h > 0) & (worth > 0)
+    most = jnp.where(in_vector, 3 * share * jnp.maximum(jnp.sqrt(worth / h), coupled), jnp.inf)
 
-    def beyond(allowed: Array) -> Array:
+    def beyond(excused: Array, blur: Array | float = 0) -> Array:
+        allowed = jnp.minimum(excused, most) + blur
         over = jnp.where(length <= allowed, 0, (length - allowed) / jnp.maximum(own, length))
         return jnp.where(solved & jnp.isfinite(over).all(), over.max(), 1)
 
-    allowance = (3e-4 if single else 1e-7) * context + blur
-    return _Correction(move, beyond(4 * eps * context), beyond(allowance), answer.products)
+    excess = beyond(share * context, blur)
+    return _Correction(move, beyond(4 * eps * context), excess, answer.products)
 
 
 class _Trial(NamedTuple):

@@ -102,3 +102,11 @@ def test_second_derivatives_with_complex_entries():
 
     ours, exact = jax.jit(jax.hessian(both))(0.7)
     assert_allclose(ours, exact, rtol=1e-7)
+
+
+def test_entries_that_the_objective_ignores_make_the_solution_not_isolated():
+    def solve(t):
+        start = np.float32([0.1, 0.6, 0.3])
+        return jc.projected_gradient(lambda x: (x[0] - t) ** 2, jc.Simplex(), start).x
+
+    assert np.isnan(jax.jacfwd(solve)(np.float32(0.2))).all()

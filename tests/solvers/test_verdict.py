@@ -140,3 +140,28 @@ def test_a_function_with_a_gradient_alone():
     solution = jc.projected_gradient(fun, jc.Box(0, 2), np.zeros(2))
     assert solution.converged
     assert_allclose(solution.x, 1, rtol=1e-8)
+
+
+def test_a_huge_entry_does_not_excuse_the_small_ones_of_its_item():
+    def solve(total):
+        def loss(x):
+            return (x[0] / total - 1) ** 2 + (x[1] - 1) ** 2 + (x[2] - 2) ** 2
+
+        return jc.projected_gradient(loss, jc.Simplex(total), jnp.zeros(3, np.float32))
+
+    result = jax.device_get(jax.vmap(solve)(np.float32([1e3, 1e4, 1e5, 1e6, 1e7])))
+    right = np.abs(result.x[:, 1:] - [1, 2]).max(1) < 3e-3
+    assert result.converged[0] and (right | ~result.converged).all()
+
+
+def test_variables_far_out_on_a_linear_flank_come_home():
+    target, weights = np.float32([[0.3, 0.6, 2], [1e3, 1, 1]])
+
+    def huber(x):
+        return weights @ jnp.where(
+            abs(x - target) < 1, (x - target) ** 2 / 2, abs(x - target) - 0.5
+        )
+
+    result = jc.projected_gradient(huber, jc.Box(-1e6, 1e6), np.full(3, 100, np.float32))
+    assert result.converged
+    np.testing.assert_allclose(result.x, target, rtol=1e-4)
