@@ -16,7 +16,7 @@ from jaxcones.core.sets import Set
 from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import divide, epsilon, every, inner, largest, times, total
 from jaxcones.numerics.loops import varying_like
-from jaxcones.numerics.scaling import norm
+from jaxcones.numerics.scaling import direction, magnitude, norm
 from jaxcones.numerics.thresholds import moduli_of, onto_l1_ball, weighted_threshold, with_moduli
 from jaxcones.solvers.resolution import Resolution, as_shifted_psd, decomposes, resolve
 
@@ -77,20 +77,29 @@ class Saddle(NamedTuple):
         return divide(jnp.maximum(bounds.upper - bounds.lower, 0), jnp.maximum(bounds.upper, least))
 
     def start(self) -> Bounds:
-        """The bounds from one projection of R."""
+        """The bounds from the projection of R."""
         zero, target = jnp.zeros((), self.target.real.dtype), self.target
         blank = Bounds(
             target, zero + jnp.inf, zero, target, 0 * target, jnp.int32(-1), jnp.int32(0)
         )
         x, normal, report = self.project(target, self.resolution.scales)
         # A member on the boundary is moved by rounding alone.
-        noise, blur = self.resolution.noise, self.resolution.blur
-        if decomposes(self.set) and self.set.item_ndim == 2:
-            member = (blur == 0) & self._within_rounding(x, target, 8)
+        matrix = decomposes(self.set) and self.set.item_ndim == 2
+        if matrix:
+            member = self._within_rounding(x, target, 8)
         else:
-            member = (blur == 0) & every(jnp.abs(normal) <= 4 * noise)
+            member = every(jnp.abs(normal) <= 4 * self.resolution.noise)
+        member &= self.resolution.plausible
         x, normal = jnp.where(member, target, x), jnp.where(member, 0, normal)
-        return self.improve(blank, x, normal, zero + 1, report)
+        best = self.improve(blank, x, normal, zero + 1, report)
+        if matrix:
+            return best
+        # If one small entry decides the distance, a Z of its size drowns in the rounding of the
+        # large entries. A long push on that entry alone gives a Z that does not.
+        push = jnp.where(jnp.abs(normal) >= largest(jnp.abs(normal)), direction(normal), 0)
+        x, normal, report = self.project(x - times(push, magnitude(x)), self.resolution.scales)
+        probed = self.improve(best, x, jnp.where(member, 0, normal), zero + 1, report)
+        return probed._replace(x=best.x, upper=best.upper, steps=best.steps, status=best.status)
 
     def _within_rounding(self, x: Array, other: Array, units: int) -> Array:
         scales = self.resolution.scales
@@ -193,7 +202,7 @@ class Saddle(NamedTuple):
         best, state = lax.while_loop(unfinished, lambda carry: step(*carry), carry)
         gap = self.gap(best, tol)
         # Neither bound holds more finely than noise that hides a part of the item.
-        blur = 2 * self.resolution.blur
+        blur = jnp.where(self.resolution.plausible & (best.upper == 0), 0, 2 * self.resolution.blur)
         gap = jnp.maximum(gap, divide(blur, jnp.maximum(best.upper, blur)))
         report = Report.ended(gap, best.steps, gap <= tol)
         return best, state, report._replace(status=jnp.maximum(report.status, best.status))

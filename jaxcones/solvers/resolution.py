@@ -26,13 +26,14 @@ from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.roots import middle_float
 from jaxcones.numerics.scaling import magnitude, norm
 from jaxcones.vector.box import Box, NonnegativeCone
+from jaxcones.vector.simplex import CappedSimplex, Simplex
 
 # Variances within this factor of the least one that matters are left as they are. The small rows
 # lose that factor in accuracy, and shrinking the others further costs steps.
 _SPREAD = 16
-# Noise below this times √eps of a variance does not hide it. In float32 that is a tenth of the
-# default tolerance, and variances up to 360 times apart.
-_VISIBLE = 0.25
+# Noise below this times √eps of a variance does not hide it. In float32 that is 0.3% of it, and
+# variances up to 1e4 times apart.
+_VISIBLE = 8
 
 
 class Resolution(NamedTuple):
@@ -42,17 +43,19 @@ class Resolution(NamedTuple):
         scales: The ddᵀ that a point is multiplied by before it is projected. At most 1.
         noise: The error of each entry of a projection.
         blur: The largest such error that can hide a smaller part of the item, or 0.
+        plausible: Whether the item is a member, given that a projection moves it by noise alone.
     """
 
     scales: Array
     noise: Array
     blur: Array
+    plausible: Array
 
 
 def resolve(set: Set, target: Array, rescale: bool) -> tuple[Set, Resolution]:
     """A set with the same max-norm projection of `target`, and its resolution."""
     set, target = _plainest(set) if rescale else set, lax.stop_gradient(target)
-    plain = Resolution(jnp.ones_like(target.real), *_noise(set, target))
+    plain = Resolution(jnp.ones_like(target.real), *_noise(lax.stop_gradient(set), target))
     if not rescale or (shifted := as_shifted_psd(lax.stop_gradient(set), target)) is None:
         return set, plain
     floor = set.lower.min() if isinstance(set, EigenvalueBox) else shifted[0][0, 0].real
@@ -63,7 +66,7 @@ def resolve(set: Set, target: Array, rescale: bool) -> tuple[Set, Resolution]:
         set = build(EigenvalueBox, lower=set.lower, upper=upper)
     noise = 2 * epsilon(target) * magnitude(times(target, scales)) / scales
     holds = (as_shifted_psd(set, target) or shifted)[1]
-    return set, choose(holds, Resolution(scales, noise, 0 * plain.blur), plain)
+    return set, choose(holds, Resolution(scales, noise, 0 * plain.blur, jnp.array(True)), plain)
 
 
 def as_shifted_psd(set: Set, x: Array) -> tuple[Array, Array] | None:
@@ -84,23 +87,52 @@ def decomposes(set: Set) -> bool:
     return own or any(decomposes(node) for node in inside if isinstance(node, Set))
 
 
-def _noise(set: Set, item: Array) -> tuple[Array, Array]:
-    """The noise and the blur of a Euclidean projection. Only the set's structure is read."""
+def _noise(set: Set, item: Array) -> tuple[Array, Array, Array]:
+    """The `noise`, `blur` and `plausible` of a Euclidean projection."""
     if isinstance(set, DualCone | PolarCone):
-        return _noise(set.cone, item)
+        return _noise(set.cone, -item if isinstance(set, PolarCone) else item)
     if isinstance(set, Product):
         noise, worst = jnp.zeros_like(item), jnp.zeros((), item.dtype)
+        plausible = jnp.array(True)
         for group, places in zip(set.groups, set._places(), strict=True):
-            own, blur = jax.vmap(functools.partial(_noise, group))(item[places])
+            own, blur, each = jax.vmap(functools.partial(_noise, group))(item[places])
             noise, worst = noise.at[places].set(own), jnp.maximum(worst, blur.max())
-        return noise, worst
+            plausible &= each.all()
+        return noise, worst, plausible
     sizes, eps = jnp.abs(item), epsilon(item)
     level = 2 * eps * largest(sizes)
     if not decomposes(set):
         # Entries within a factor 8 of the largest count as its equals.
-        return jnp.minimum(level, 16 * eps * sizes), 0 * level
-    hidden = level > _VISIBLE * eps**0.5 * _least_nonzero(_variances(set, item))
-    return jnp.broadcast_to(level, item.shape), jnp.where(hidden, level, 0)
+        return jnp.minimum(level, 16 * eps * sizes), 0 * level, jnp.array(True)
+    visible = _VISIBLE * eps**0.5 * _least_nonzero(_variances(set, item))
+    hidden = level > visible
+    # The test of a member allows for many times the noise, and so needs more room.
+    plausible = (32 * level <= visible) | _within_bounds(set, item, ~hidden)
+    return jnp.broadcast_to(level, item.shape), jnp.where(hidden, level, 0), plausible
+
+
+def _within_bounds(set: Set, item: Array, unknown: Array) -> Array:
+    """Whether the eigenvalues are between the set's floor and ceiling, on each row's own scale.
+
+    Only a trace is then left to check, which no variance hides. Other sets give `unknown`.
+    """
+    if isinstance(set, Packed):
+        return _within_bounds(set.set, unpack_symmetric(item, complex=set.complex), unknown)
+    spectra = set.spectra(item) if isinstance(set, SpectralSet) and is_hermitian(set) else None
+    if type(spectra) is Box:
+        return _is_above(item, spectra.lower.max()) & _is_above(-item, -spectra.upper.min())
+    if type(spectra) in (NonnegativeCone, Simplex, CappedSimplex):
+        return _is_above(item, jnp.zeros((), item.real.dtype))
+    return unknown
+
+
+def _is_above(matrix: Array, floor: Array) -> Array:
+    """Whether matrix ⪰ floor·I, with a margin for a block that is singular to rounding or 0."""
+    sizes = jnp.abs(jnp.diagonal(matrix)) + jnp.abs(floor)
+    margin = 64 * len(matrix) ** 0.5 * epsilon(matrix) * sizes
+    shift = jnp.diag(jnp.where(sizes > 0, margin - floor, 4 * float(jnp.finfo(sizes.dtype).tiny)))
+    definite = is_safely_definite(hermitian_part(matrix) + shift.astype(matrix.dtype))
+    return definite | (floor == -jnp.inf)
 
 
 def _variances(set: Set, item: Array) -> Array:
@@ -136,9 +168,7 @@ def _shrinking(target: Array, floor: Array) -> tuple[Array, Array]:
     def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = middle_float(low, high)
-        # The margin lets through a block that is singular to rounding.
-        shift = middle + 64 * len(matrix) ** 0.5 * epsilon(matrix) * variances
-        enough = is_safely_definite(matrix + jnp.diag(shift).astype(matrix.dtype))
+        enough = _is_above(matrix, -middle)
         return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
 
     def wide(bracket: tuple[Array, Array]) -> Array:

@@ -137,6 +137,42 @@ def test_what_float32_cannot_resolve_warns():
             assert not jc.project_max_norm(set, np.float32(x)).converged
 
 
+@pytest.mark.parametrize("kind", ["spectraplex", "box", "packed"])
+def test_members_in_mixed_units_stay_and_hidden_faults_do_not(rng, kind):
+    factor = rng.normal(size=(32, 4, 4)) * 10 ** rng.uniform(-4, 0, (32, 4, 1))
+    factor[:8, :, 2:], factor[8:12, 1] = 0, 0
+    R = np.concatenate([factor @ factor.mT, HUGE[:3]])
+    R = np.float32(R / np.trace(R, axis1=1, axis2=2)[:, None, None])
+    set, R = {
+        "spectraplex": (jc.Spectraplex(), R),
+        "box": (jc.EigenvalueBox(-1, 0), -R),
+        "packed": (jc.Product([(PSD, 10)]), np.asarray(jc.pack_symmetric(R))),
+    }[kind]
+    with pytest.warns(RuntimeWarning, match="3 of 35"):
+        solution = jc.project_max_norm(set, R)
+    assert list(solution.converged) == [True] * 32 + [False] * 3
+    assert_array_equal(solution.x[:32], R[:32])
+
+
+def test_a_ceiling_with_variances_four_decades_apart():
+    R = np.float32([beside_a_huge_variance(v, 0.1) for v in (1e3, 3e3, 1e4)])
+    solution = jc.project_max_norm(jc.EigenvalueBox(0.1, 1.2 * R[:, :1, 0]), R)
+    assert solution.converged.all()
+    least = jc.max_norm_distance(jc.EigenvalueBox(0.1, np.inf), R.astype(float))
+    assert_allclose(solution.objective, least, atol=3e-3)
+
+
+def test_points_just_off_a_face_of_the_simplex(rng):
+    noise = rng.normal(size=(60, 50)) * 10 ** rng.uniform(-7, -5, (60, 1))
+    x = np.float32(rng.dirichlet(np.full(50, 0.1), 60) + noise)
+    solution = jc.project_max_norm(jc.Simplex(), x)
+    assert solution.converged.all() and (solution.x >= 0).all()
+    # No member is nearer by more than the tolerance and the rounding.
+    x, nearer = x.astype(float), np.asarray(solution.objective)[:, None] * 0.999 - 1e-7
+    low, high = np.maximum(x - nearer, 0), x + nearer
+    assert np.all((high < low).any(1) | (low.sum(1) > 1) | (high.sum(1) < 1))
+
+
 def test_a_huge_entry_of_a_vector_hides_nothing():
     solution = jc.project_max_norm(jc.NonnegativeCone(), np.float32([1e9, -0.35, 2]))
     assert solution.converged and solution.objective == np.float32(0.35) and solution.x[1] == 0
