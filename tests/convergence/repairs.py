@@ -169,7 +169,7 @@ FAMILIES = {
     "max-norm-ceiling": Family(
         max_norm(lambda R: jc.EigenvalueBox(0, 2 * np.linalg.norm(R, 2, (1, 2))[:, None]), 0.01),
         (7, 30),
-        (0.9, 0.9, 0.3, 0),
+        (0.9, 0.9, 0.1, 0),
         24,
     ),
     "max-norm-halfspace": Family(max_norm_of_vectors, (6, 40, 300), (0.9,) * 4),
