@@ -145,7 +145,7 @@ def check(case, dtype, rng, count, round, thorough=True, forward=forward, pull=p
         )
 
 
-def main():
+def main(cases=CASES):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="cases of the catalogue; all by default")
     parser.add_argument(
@@ -161,7 +161,7 @@ def main():
     failures, programs = 0, {}
     if options.batch is not None:
         programs = {"thorough": False, "pull": pull_in_batches(options.batch)}
-    for case in [case for case in CASES if case.name in options.names] or CASES:
+    for case in [case for case in cases if case.name in options.names] or cases:
         is_small_cone = case.shape == (3,) and isinstance(case.set, jc.Cone)
         total, rng = (
             options.points if is_small_cone else options.cases,

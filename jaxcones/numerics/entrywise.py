@@ -9,12 +9,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcones.numerics.arrays import adjoint, diagonal_of, matmul, sum_rows, times
-from jaxcones.numerics.staging import stored
+from jaxcones.numerics.staging import pinned, stored
 
 
 def either(condition: Array, first: ArrayLike, second: ArrayLike) -> Array:
     """`jnp.where`, for a condition that takes a pass over the item to decide."""
     return jnp.where(stored(condition), first, second)
+
+
+def decided(*tests: Array) -> tuple[Array, ...]:
+    """Tests on which several choices must agree. Repeated, one could round the other way."""
+    return pinned(tests)
 
 
 def combination(weights: Sequence[Array], terms: Sequence[Array]) -> Array:

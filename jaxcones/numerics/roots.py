@@ -1,17 +1,30 @@
 """Roots of scalar equations: searches for the value, and an implicit derivative."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcones.numerics.arrays import divide
-from jaxcones.numerics.loops import varying_like
+from jaxcones.numerics.arrays import divide, epsilon
+from jaxcones.numerics.loops import repeat, varying_like
 from jaxcones.numerics.rules import custom_jvp
-from jaxcones.numerics.staging import stored
+from jaxcones.numerics.staging import pinned, stored
+
+Root = TypeVar("Root")
+
+# A round of `first_reached` tries 2⁴ − 1 floats at once, which settles four bits.
+_DIGIT = 4
+# Up to this many kinks cost less to try than the eight rounds of a float32.
+_FEW_KINKS = 120
+
+
+def by_platform(adaptive: Callable[[], Root], counted: Callable[[], Root]) -> Root:
+    """A CPU stops on convergence. An accelerator would wait for the host to test that each step."""
+    return lax.platform_dependent(cpu=adaptive, default=counted)
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0, 1))
@@ -40,15 +53,66 @@ def halley_step(value: Array, slope: Array, curvature: Array, reach: float) -> A
     return -newton * jnp.clip(1 + 0.5 * newton * curvature * inverse, 0.5, 2)
 
 
+def _in_order(bits: Array) -> Array:
+    """Turns the bits of floats into integers in the same order, and back."""
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def _rank(x: Array) -> Array:
+    return _in_order(lax.bitcast_convert_type(x, jnp.dtype(f"int{jnp.finfo(x.dtype).bits}")))
+
+
 def middle_float(low: Array, high: Array) -> Array:
     """The float with as many floats between it and `low` as between it and `high`."""
-    integer = jnp.dtype(f"int{jnp.finfo(low.dtype).bits}")
+    a, b = _rank(low), _rank(high)
+    return lax.bitcast_convert_type(_in_order((a >> 1) + (b >> 1) + (a & b & 1)), low.dtype)
 
-    def in_order(bits: Array) -> Array:
-        return jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
 
-    a, b = (in_order(lax.bitcast_convert_type(end, integer)) for end in (low, high))
-    return lax.bitcast_convert_type(in_order((a >> 1) + (b >> 1) + (a & b & 1)), low.dtype)
+def first_reached(
+    reached: Callable[[Array], Array], low: Array | float, high: Array, kinks: Array | None = None
+) -> Array:
+    """The least float from `low` on at which a monotone test holds, or else `high`.
+
+    A caller that needs only the piece between two `kinks` may get the least such kink instead.
+    """
+    if kinks is not None and len(kinks) <= _FEW_KINKS:
+        passes = jax.vmap(reached)(kinks) & (kinks >= low)
+        return pinned(jnp.minimum(jnp.where(passes, kinks, high).min(), high))
+    first, last, bits = _rank(jnp.asarray(low, high.dtype)), _rank(high), jnp.finfo(high.dtype).bits
+
+    def next_digit(start: Array, stride: Array) -> tuple[Array, None]:
+        ranks = start + stride * jnp.arange(1, 2**_DIGIT, dtype=last.dtype) - 1
+        passes = jax.vmap(reached)(lax.bitcast_convert_type(_in_order(ranks), high.dtype))
+        short = (ranks < first) | ((ranks < last) & ~passes)
+        return start + stride * short.sum(dtype=last.dtype), None
+
+    # Unlike `repeat`, a scan over an array is never unrolled: 120 trials would compile for minutes.
+    strides = jnp.array([2**shift for shift in range(bits - _DIGIT, -1, -_DIGIT)], last.dtype)
+    start = varying_like(jnp.array(-(2 ** (bits - 1)), last.dtype), first, last, reached(high))
+    rank, _ = lax.scan(next_digit, start, strides)
+    return lax.bitcast_convert_type(_in_order(rank), high.dtype)
+
+
+def smooth_root(
+    rising: Callable[[Array], tuple[Array, ...]], low: float, high: float, like: Array
+) -> Array:
+    """`bracketed_root` in a fixed number of steps, for a function with |f″| ≤ f′.
+
+    Bisection brings the error e under 0.4. Each of Newton's steps then leaves at most
+    exp(e) − 1 − e, which is 5e-11 after four steps and 1e-21 after five.
+    """
+    halvings = math.ceil(math.log2((high - low) / 0.8))
+
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, reach = state
+        value, slope, *_ = rising(x)
+        newton = jnp.clip(divide(value, slope), -0.4, 0.4)
+        move = jnp.where(reach > 0.2, jnp.sign(value) * reach, newton)
+        return jnp.clip(x - move, low, high), reach / 2
+
+    middle, reach = (jnp.array(a, like.dtype) for a in ((low + high) / 2, (high - low) / 4))
+    steps = halvings + (4 if epsilon(like) > 5e-11 else 5)
+    return repeat(steps, step, (varying_like(middle, like), reach))[0]
 
 
 def bracketed_root(

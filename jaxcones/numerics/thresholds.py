@@ -1,4 +1,4 @@
-"""Thresholds of simplices and ℓ1 balls, found by Newton's method: XLA sorts slowly."""
+"""Thresholds of simplices and ℓ1 balls. None sorts: XLA does that slowly."""
 
 import functools
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxcones.numerics.arrays import divide, epsilon, every, largest, times, total
 from jaxcones.numerics.derivatives import known_value
 from jaxcones.numerics.loops import repeat, varying_like
-from jaxcones.numerics.roots import bracketed_root, middle_float
+from jaxcones.numerics.roots import bracketed_root, by_platform, first_reached, middle_float
 from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import direction
 from jaxcones.numerics.staging import pinned, stored
@@ -35,12 +35,30 @@ class _Search(NamedTuple):
 def _threshold(
     x: Array, mass: Array, slope: int, weights: Array | None = None, guess: Array | None = None
 ) -> tuple[Array, Array]:
-    """The root θ of Σ weights·max(x − θ, 0) = mass + slope·θ.
+    """The root θ of Σ weights·max(x − θ, 0) = mass + slope·θ, as a base and an offset."""
+    weight = jnp.ones((), x.dtype) if weights is None else weights
+    return by_platform(
+        lambda: _by_newton(stored(x), mass, slope, weight, guess),
+        lambda: _by_pieces(pinned(x), mass, slope, weight),
+    )
 
-    The sum is convex, so Newton's steps rise to the root, from the second one on at the latest.
-    """
-    x = stored(x)
-    weight: Any = jnp.ones((), x.dtype) if weights is None else weights
+
+def _by_pieces(x: Array, mass: Array, slope: int, weight: Array) -> tuple[Array, Array]:
+    """The base is at or above the root, with no entry between them."""
+
+    def surplus(theta: Array) -> Array:
+        return total(weight * jnp.maximum(x - theta, 0)) - (mass + slope * theta)
+
+    top = jnp.maximum(largest(x), -mass) if slope else largest(x)
+    least = float(jnp.finfo(x.dtype).min)
+    base = first_reached(lambda theta: surplus(theta) <= 0, least, top, x.ravel())
+    return base, divide(surplus(base), total(jnp.where(x >= base, weight, 0)) + slope)
+
+
+def _by_newton(
+    x: Array, mass: Array, slope: int, weight: Array, guess: Array | None = None
+) -> tuple[Array, Array]:
+    """The sum is convex, so the steps rise to the root, from the second one on at the latest."""
 
     def step(s: _Search) -> _Search:
         shifted = x - s.base
@@ -64,7 +82,7 @@ def _threshold(
         group = next((g for g in range(_GROUP, 7, -1) if len(x) % g == 0), _GROUP)  # Saves a copy.
         whole = len(x) // group * group
         leaders = jnp.append(x[:whole].reshape(group, -1).max(0), x[whole:])
-        base, offset = _threshold(leaders, mass, slope)
+        base, offset = _by_newton(stored(leaders), mass, slope, weight)
     else:
         base = largest(x)
         offset = -(mass + slope * base) / (1 + slope)
@@ -140,6 +158,27 @@ def onto_l1_ball(x: Array, radius: Array) -> Array:
 
 def _less_threshold(x: Array, mass: Array, upper: Array) -> Array:
     """x − θ, for a θ at which clip(x − θ, 0, upper) sums to `mass`."""
+    return by_platform(
+        lambda: _capped_by_newton(x, mass, upper),
+        lambda: _capped_by_pieces(pinned(x), mass, pinned(upper)),
+    )
+
+
+def _capped_by_pieces(x: Array, mass: Array, upper: Array) -> Array:
+    """Measured from the last entry to fill, the points where entries fill up are resolved."""
+
+    def shortfall(x: Array, theta: Array) -> Array:
+        return mass - total(jnp.clip(x - theta, 0, upper))
+
+    least = float(jnp.finfo(x.dtype).min)
+    near = x - first_reached(lambda theta: shortfall(x, theta) >= 0, least, largest(x), x)
+    fills = near - upper
+    base = first_reached(lambda t: shortfall(near, t) >= 0, least, jnp.zeros_like(mass), fills)
+    free = (near >= base) & (fills < base)
+    return pinned(near - base) + divide(shortfall(near, base), total(free.astype(x.dtype)))
+
+
+def _capped_by_newton(x: Array, mass: Array, upper: Array) -> Array:
     most, top = float(jnp.finfo(x.dtype).max), largest(x)
     # Masks would drag the first guess and the bracket far from the entries that matter.
     near = x >= jnp.maximum(-_MASKED * (jnp.abs(top) + mass), -most)
@@ -211,5 +250,7 @@ def kth_largest(x: Array, k: int) -> Array:
         return jnp.where(enough, middle, low), jnp.where(enough, high, middle)
 
     infinity = jnp.full((), jnp.inf, x.dtype)
-    low, _ = repeat(jnp.finfo(x.dtype).bits, halve, varying_like((-infinity, infinity), x))
-    return low
+    return by_platform(
+        lambda: repeat(jnp.finfo(x.dtype).bits, halve, varying_like((-infinity, infinity), x))[0],
+        lambda: first_reached(lambda t: (x > t).sum(dtype=jnp.int32) < k, -infinity, infinity, x),
+    )

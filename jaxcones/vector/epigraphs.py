@@ -9,7 +9,7 @@ from jaxcones.core.pytree import Parameter, parameter, static
 from jaxcones.core.sets import Requirements
 from jaxcones.numerics.arrays import choose, epsilon, every, one_hot_at_largest, total
 from jaxcones.numerics.derivatives import corrected
-from jaxcones.numerics.roots import bracketed_root
+from jaxcones.numerics.roots import bracketed_root, by_platform, first_reached
 from jaxcones.numerics.scaling import magnitude, powers_of_two
 from jaxcones.numerics.thresholds import above_threshold, between_thresholds, moduli_of, with_moduli
 from jaxcones.vector.box import bounds_requirements, check_bounds, length_requirements
@@ -110,7 +110,11 @@ def _onto_box_cone(x: Array, lower: Array, upper: Array) -> Array:
         return jnp.where((above[0] < 0) | (below[0] > 0), value, 0), steepness, noise
 
     zero = jnp.zeros_like(t)
-    root = bracketed_root(beyond_rounding, zero, zero + 4 * len(x) ** 0.5 * lift, t)
+    top = zero + 4 * len(x) ** 0.5 * lift
+    root = by_platform(
+        lambda: bracketed_root(beyond_rounding, zero, top, t),
+        lambda: first_reached(lambda height: slope(height)[0] >= 0, zero, top),
+    )
     # A huge bound holds its entry by less than rounding, so one that is that close counts.
     high, low = (a | b for a, b in zip(*map(sides, around(root)), strict=True))
     inside = (t >= 0) & every(~jnp.logical_or(*sides(t)))

@@ -17,8 +17,14 @@ from jax import Array, lax
 
 from jaxcones.core.cones import Cone
 from jaxcones.numerics.arrays import epsilon, every, total
-from jaxcones.numerics.entrywise import either
-from jaxcones.numerics.roots import bracketed_root, split_by_product
+from jaxcones.numerics.entrywise import decided, either
+from jaxcones.numerics.roots import (
+    bracketed_root,
+    by_platform,
+    first_reached,
+    smooth_root,
+    split_by_product,
+)
 from jaxcones.numerics.rules import custom_jvp
 
 
@@ -60,24 +66,33 @@ def _equations(logs: Array, point: Array) -> tuple[Array, Array, Array]:
 
 
 def _search(point: Array) -> Array:
-    low = jnp.full_like(point[0], _lowest(point))
-    high = jnp.full_like(low, math.log(8 * len(point)))
+    floor, ceiling = _lowest(point), math.log(8 * len(point))
+    low, high = jnp.full_like(point[0], floor), jnp.full_like(point[0], ceiling)
 
     def level_for(log_mu: Array) -> Array:
-        def inner(log_level: Array) -> Any:
+        def inner(log_level: Array) -> tuple[Array, Array, Array]:
+            """The slope is v′ + μ·Σ x′/(2x′ − x), and no term of it changes faster than v′."""
             values, jacobian, noise = _equations(jnp.stack([log_mu, log_level]), point)
             return values[1], jacobian[1, 1], noise[1]
 
-        return jnp.stack([log_mu, bracketed_root(inner, low, high + 4, 0 * high)])
+        log_level = by_platform(
+            lambda: bracketed_root(inner, low, high + 4, 0 * high),
+            lambda: smooth_root(inner, floor, ceiling + 4, log_mu + point[0]),
+        )
+        return jnp.stack([log_mu, log_level])
 
-    def outer(log_mu: Array) -> Any:
+    def outer(log_mu: Array) -> tuple[Array, Array, Array]:
         logs = level_for(log_mu)
         values, jacobian, noise = _equations(logs, point)
         # v′ moves with μ, unless it rests on its floor.
         follows = jnp.where(logs[1] > low + 1, jacobian[0, 1] / jacobian[1, 1], 0)
         return values[0], jacobian[0, 0] - follows * jacobian[1, 0], noise[0]
 
-    return level_for(bracketed_root(outer, low, high, 0 * high))
+    log_mu = by_platform(
+        lambda: bracketed_root(outer, low, high, 0 * high),
+        lambda: first_reached(lambda log_mu: outer(log_mu)[0] >= 0, low, high),
+    )
+    return level_for(log_mu)
 
 
 @custom_jvp
@@ -133,7 +148,7 @@ def _part(polar: bool, point: Array) -> Array:
     t, v, x = lax.stop_gradient((point[0], point[1], point[2:]))
     in_cone = _log_excess(t + 4 * epsilon(t) * jnp.abs(t), v, x) >= 0
     in_polar = _log_excess(-v - len(x) * t, -t, -x) >= 0
-    on_face = (t >= 0) & (v <= 0)
+    in_cone, in_polar, on_face = decided(in_cone, in_polar, (t >= 0) & (v <= 0))
     closed = in_cone | in_polar | on_face
     kept = jnp.where(on_face, (point > 0) & (jnp.arange(len(point)) != 1), in_cone) ^ polar
     general = either(closed, -jnp.eye(1, len(point), dtype=point.dtype)[0], point)
