@@ -192,7 +192,8 @@ def _capped_by_newton(x: Array, mass: Array, upper: Array) -> Array:
         x, bottom, top, start = carry
 
         def shortfall(theta: Array) -> tuple[Array, Array, Array]:
-            free = (x >= theta) & (x - theta < upper)
+            # A bound below the rounding of θ gives a jump, and no slope to follow.
+            free = (x >= theta) & (x - upper < theta)
             filled = total(jnp.clip(x - theta, 0, upper))
             return mass - filled, total(free.astype(x.dtype)), 2 * epsilon(x) * mass
 
