@@ -205,7 +205,7 @@ def screen(set: Set, item: Array, *, finite: bool = False) -> tuple[Set, Array, 
     admitted = admitted & jnp.isfinite(item) if finite else admitted
     harmless = jnp.where(is_differentiated((set, item)), scrambled(item), 0)
     set = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.ones_like(leaf)), set)
-    return set, jnp.where(admitted, item, harmless), stored(~(valid & every(admitted)))
+    return set, jnp.where(admitted & valid, item, harmless), stored(~(valid & every(admitted)))
 
 
 def _is_valid(set: Set, shape: Shape) -> Array:

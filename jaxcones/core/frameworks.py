@@ -20,6 +20,11 @@ class Number(float):
             raise AttributeError(name)
         return getattr(np.array(self), name)
 
+    def __getitem__(self, index: Any) -> Any:
+        return np.array(self)[index]
+
+    __iter__ = None
+
 
 @dataclasses.dataclass(frozen=True)
 class Parameter:
@@ -74,4 +79,4 @@ def _register(cls: type) -> None:
 
 
 def _as_array(value: Any) -> Any:
-    return np.array(value) if type(value) is Number else value
+    return np.array(value) if type(value) in (Number, float, int) else value

@@ -169,9 +169,9 @@ def _split_names(node: Pytree) -> Names:
         if isinstance(value, tuple):
             return bool(value) and all(is_static(name, part) for part in value)
         if isinstance(value, numbers.Integral) and not isinstance(value, bool | enum.Enum):
-            return name not in fields or bool(re.search(_SIZE, str(fields[name].type)))
+            return name in fields and bool(re.search(_SIZE, str(fields[name].type)))
         is_function = callable(value) and jax.tree_util.all_leaves([value])
-        return is_function or isinstance(value, bool | str | enum.Enum)
+        return is_function or isinstance(value, bool | np.bool_ | str | enum.Enum)
 
     values = attributes(node)
     fixed = tuple(name for name, value in values.items() if is_static(name, value))

@@ -77,7 +77,16 @@ class BoundedDiagonal(jc.Set):
         return X - jnp.diag(jnp.maximum(jnp.diag(X) - self.bound, 0))
 
 
-@pytest.mark.parametrize("kind", [PositiveBall, PositiveItemBall, PositiveBuiltInBall])
+class Positive:
+    def project_item(self, x):
+        return super().project(jnp.maximum(x, 0))
+
+
+class MixedBall(Positive, jc.L2Ball):
+    pass
+
+
+@pytest.mark.parametrize("kind", [PositiveBall, PositiveItemBall, PositiveBuiltInBall, MixedBall])
 def test_every_method_follows_an_override(kind):
     set, x, expected = kind(1.0), [[-3, 4], [-0.3, 0.4]], [[0, 1], [0, 0.4]]
     assert_allclose(set.project(x), expected)
@@ -93,6 +102,62 @@ def test_an_override_of_a_built_in_set_still_gets_its_whole_input():
             return scale * super().project(x.T).T
 
     assert_allclose(Columns().project(np.array([[3.0, 0], [4, 2]]), 5), [[3, 0], [4, 5]])
+
+
+def test_an_override_may_ask_the_set_and_work_on_the_host():
+    class Lazy(jc.L2Ball):
+        def project(self, x):
+            return jnp.where(self.contains(x), x, 0.5 * self.project_with_info(x).x)
+
+    class Floored(jc.NonnegativeCone):
+        def project(self, x):
+            return super().project(x) + 1e-3
+
+    assert_allclose(Lazy().distance([0, 4]), 3.5)
+    assert_allclose(Floored().project_with_info([1e3, -1]).x, [1e3 + 1e-3, 1e-3])
+    for parent in jc.L2Ball, Ball:
+
+        class Host(parent):
+            def project(self, x):
+                return super().project(np.asarray(x))
+
+        assert_allclose(Host(1.0).project([0, 4]), [0, 1])
+        assert_allclose(Host(1.0).distance([0, 4]), 3)
+
+
+def test_a_new_projection_loses_its_parents_shortcuts():
+    class Diagonal(jc.NonnegativeCone):
+        def project_item(self, x):
+            return super().project(jnp.full_like(x, x.mean()))
+
+    class Origin(jc.L2Ball):
+        def project_item(self, x):
+            return jnp.zeros_like(x)
+
+    assert_allclose(Diagonal().polar.project([3, -1]), [2, -2])
+    assert not Diagonal().separable and not hasattr(Diagonal(), "linear_min")
+    assert np.isnan(Origin().project([np.nan, 1])).all()
+
+
+def test_parameters_that_were_numbers_can_be_mapped_over():
+    assert_array_equal(jax.tree.map(lambda a: 2 * a, jc.Box(-1, 1)).project([3, -4]), [2, -2])
+    assert_array_equal(jax.tree.map(lambda a: a[None], jc.L2Ball(2)).project([0, 4]), [[0, 2]])
+
+
+def test_an_invalid_parameter_stays_out_of_the_gradient_of_a_shared_point():
+    class Between(jc.Set):
+        low: jax.Array = jc.parameter()
+        high: jax.Array = jc.parameter()
+
+        def requirements(self):
+            yield self.low < self.high, "low < high"
+
+        def project_item(self, x):
+            width = self.high - self.low
+            return self.low + width * jnp.clip((x - self.low) / width, 0, 1)
+
+    gradient = jax.jit(jax.grad(lambda x, low: jnp.nansum(Between(low, 1).project(x))))
+    assert_array_equal(gradient(np.array([3, 0.5]), np.array([0.0, 2])), [0, 1])
 
 
 @pytest.mark.parametrize("kind", [Ball, ItemBall])
