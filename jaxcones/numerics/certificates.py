@@ -9,7 +9,7 @@ from jaxcones.numerics.arrays import divide, epsilon, inner, matmul
 from jaxcones.numerics.constraints import Constraints
 from jaxcones.numerics.faces import Face, noise, resolve
 from jaxcones.numerics.loops import varying_like
-from jaxcones.numerics.scaling import magnitude
+from jaxcones.numerics.scaling import magnitude, powers_of_two
 
 # A pass leaves an error of eps times the point it began at. This many span float64's range.
 _MAX_PASSES = 24
@@ -43,6 +43,24 @@ def violation(rows: Constraints, face: Face, bounds: Array, x: Array) -> Array:
     excess = rows.apply(x) - bounds
     excess = jnp.where(face.slots >= 0, jnp.abs(excess), jnp.maximum(excess, 0))
     return jnp.where(jnp.isfinite(x).all(), divide(excess, rows.scales(bounds, x)).max(), jnp.inf)
+
+
+def exact_slacks(rows: Constraints, bounds: Array, x: Array) -> Array:
+    """bounds − Gx, with the general rows summed in twice the precision.
+
+    Products of half words are exact, and so is the sum of their parts on a row's grid. So neither
+    a fused multiply-add nor the order of a sum changes anything that matters.
+    """
+    info, m = jnp.finfo(x.dtype), len(rows.A)
+
+    def halves(a: Array) -> Array:
+        high = lax.reduce_precision(a, info.nexp, (info.nmant - 1) // 2)
+        return jnp.stack([high, a - high])
+
+    down, up = powers_of_two(4 * epsilon(x) * rows.terms(x)[:m])
+    terms = halves(rows.A)[:, None] * halves(x)[None, :, None] * down[None, None, :, None]
+    whole, rest = (t.sum((0, 1, 3)) * up for t in (jnp.round(terms), terms - jnp.round(terms)))
+    return (bounds - rows.apply(x)).at[:m].set((bounds[:m] - whole) - rest)
 
 
 def _beyond(values: Array, margin: Array) -> Array:

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcones.numerics.arrays import divide, matmul
+from jaxcones.numerics.arrays import matmul
 from jaxcones.numerics.scaling import powers_of_two
 
 
@@ -77,8 +77,8 @@ class Constraints(NamedTuple):
 
 
 def unit_rows(A: Array, b: Array) -> tuple[Array, Array]:
-    """The same constraints with rows of length 1, or 0."""
+    """The same constraints with rows of length 1 to 2, or 0. Powers of two round nothing."""
     down = powers_of_two(jnp.abs(A).max(1))[0]
     A = A * down[:, None]
-    inverse = lax.stop_gradient(divide(1.0, jnp.sqrt((A * A).sum(1))))
+    inverse = powers_of_two(jnp.sqrt((A * A).sum(1)))[0]
     return A * inverse[:, None], (b * down) * inverse

@@ -10,13 +10,22 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.numerics.active_set import Limits, State, search, start
-from jaxcones.numerics.arrays import epsilon, matmul
-from jaxcones.numerics.certificates import hidden_step, proves_empty, settle
+from jaxcones.numerics.arrays import choose, epsilon, matmul
+from jaxcones.numerics.certificates import (
+    exact_slacks,
+    hidden_step,
+    proves_empty,
+    settle,
+    violation,
+)
 from jaxcones.numerics.constraints import Constraints
 from jaxcones.numerics.faces import Face, is_resolved, noise, on_face, resolve, uncertainty
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import magnitude, norm, powers_of_two
+
+# Origins that a projection may try. Columns 1e6 apart take up to four in float32.
+_ROUNDS = 6
 
 
 class Outcome(NamedTuple):
@@ -35,18 +44,51 @@ def default_steps(rows: Constraints) -> int:
 
 
 def _project(limits: Limits, rows: Constraints, target: Array) -> tuple[Array, Outcome, State]:
-    """Also returns the last state, at unit scale and with 0 for multipliers within rounding."""
+    """Also returns the last state, at unit scale and with 0 for multipliers within rounding.
+
+    Where the terms of a row nearly cancel, their rounding hides its slack. If that leaves the point
+    in doubt, the origin moves there and the method goes on, with terms as small as the correction.
+    """
     down, up = powers_of_two(jnp.maximum(magnitude(target), -rows.bounds().min()))
     bounds, target = rows.bounds() * down, target * down
-    s, residual = settle(rows, bounds, target, start(rows, target), limits)
-    rounding = noise(rows, s.face, jnp.abs(target) + jnp.abs(s.x), s.multipliers)
-    error = uncertainty(rows, s.face, bounds, s.x) + norm(jnp.where(s.face.vacant, rounding, 0))
-    error += hidden_step(rows, bounds, s)
-    solved = (residual <= limits.tol) & is_resolved(error, s.x, target, limits.tol)
-    empty = proves_empty(rows, bounds, s, limits.tol)
-    outcome = Outcome(residual, s.steps, solved, empty, jnp.zeros_like(empty))
-    multipliers = jnp.where(s.multipliers > 8 * rounding, s.multipliers, 0)
-    return s.x * up, outcome, s._replace(multipliers=multipliers)
+    eps = epsilon(target)
+
+    def one_round(carry: Any) -> Any:
+        rounds, origin, slacks, s, best = carry
+        s, residual = settle(rows, slacks, target - origin, s, limits)
+        sizes = jnp.abs(target - origin) + jnp.abs(s.x)
+        rounding = noise(rows, s.face, sizes, s.multipliers)
+        error = uncertainty(rows, s.face, slacks, s.x) + norm(jnp.where(s.face.vacant, rounding, 0))
+        hidden = hidden_step(rows, slacks, s)
+        x = jnp.where(jnp.abs(origin + s.x) > 8 * eps * jnp.abs(s.x), origin + s.x, 0)
+        met = residual <= limits.tol
+        residual = jnp.maximum(residual, violation(rows, s.face, bounds, x))
+        solved = (residual <= limits.tol) & is_resolved(error + hidden, x, target, limits.tol)
+        # Rows may contradict by their rounding, which only the first round allows for.
+        empty = (rounds == 0) & proves_empty(rows, slacks, s, limits.tol)
+        found = s._replace(
+            x=x, multipliers=jnp.where(s.multipliers > 8 * rounding, s.multipliers, 0)
+        )
+        best = choose(
+            (rounds == 0) | (residual <= limits.tol), (found, residual, solved, empty), best
+        )
+        again = met & (~solved | (hidden > 0)) & (magnitude(s.x) > 16 * eps * magnitude(x))
+
+        def move_origin(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            return ~carry[0], exact_slacks(rows, bounds, jnp.where(carry[0], x, 0))
+
+        # A loop, so that a batch with no point in doubt skips it.
+        slacks = lax.while_loop(lambda carry: carry[0], move_origin, (again, slacks))[1]
+        s = s._replace(x=matmul(s.face.select(slacks), s.face.basis))
+        return jnp.where(again, rounds + 1, _ROUNDS), x, slacks, s, best
+
+    s, no = start(rows, target), jnp.array(False)
+    carry = jnp.int32(0), jnp.zeros_like(target), bounds, s, (s, s.moved, no, no)
+    carry = varying_like(carry, target, rows.A, bounds)
+    *_, last, (s, residual, solved, empty) = lax.while_loop(
+        lambda c: c[0] < _ROUNDS, one_round, carry
+    )
+    return s.x * up, Outcome(residual, last.steps, solved, empty, jnp.zeros_like(empty)), s
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0,))

@@ -161,6 +161,21 @@ def project(rng, dtype, size, decades, count):
     return _judge(solution, np.array([p.solvable for p in problems]), error)
 
 
+def two_levels(rng, dtype, size, decades, count):
+    """Columns near 1 and huge ones, with x and the slacks near 1: each row nearly cancels."""
+    huge = rng.permuted(np.arange(size) < rng.integers(1, size, (count, 1, 1)), axis=2)
+    A = (rng.normal(size=(count, 2 * size, size)) * 10.0 ** (decades * huge)).astype(dtype)
+    b = (A @ rng.normal(size=(count, size, 1)))[..., 0] + rng.uniform(0.1, 1, A.shape[:2])
+    b = np.nextafter(b.astype(dtype), dtype(np.inf))
+    start = 2 * rng.normal(size=(count, size)).astype(dtype)
+
+    def error(i, x):
+        exact = exact_projection(A[i], b[i], start[i])
+        return max(_violation(A[i], b[i], x), _distance(x, exact, start[i]))
+
+    return _judge(jc.Polyhedron(A, b).project_with_info(start), np.ones(count, bool), error)
+
+
 def linear_min(rng, dtype, size, decades, count):
     """HiGHS solves the same program in units in which every row and column is near 1."""
     problems, A, b, _ = _problems(rng, dtype, 3 * size, size, decades, count)
@@ -215,6 +230,7 @@ def affine(rng, dtype, size, decades, count):
 
 FAMILIES = {
     "polyhedron": Family(project, (6, 30, 200), (0.97, 0.97, 0.95, 0.8), 70),
+    "polyhedron-two-levels": Family(two_levels, (6, 30, 200), (0.97, 0.97, 0.97, 0.95), 70),
     "polyhedron-linear-min": Family(linear_min, (6, 30, 100), (0.97, 0.97, 0.95, 0.8), 70),
     "eigenvalue-polyhedron": Family(eigenvalues, (6, 30, 200), (0.97, 0.97, 0.95, 0.8), 40),
     "affine": Family(affine, (6, 30, 300), (0.97, 0.97, 0.95, 0.8), 40),
