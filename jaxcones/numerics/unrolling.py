@@ -82,7 +82,7 @@ def _callee(eqn: JaxprEqn) -> ClosedJaxpr | None:
     if name == "scan":
         body = params["jaxpr"]
         pairs = zip([*eqn.invars, *eqn.outvars], [*body.in_avals, *body.out_avals], strict=True)
-        only_repeats = all(_size(outer) == inner.size for outer, inner in pairs)
+        only_repeats = all(getattr(a.aval, "shape", None) == b.shape for a, b in pairs)
         return body if only_repeats and 0 < params["length"] <= _MOST_TRIPS else None
     if name == "jaxcones_linear_map":
         return jax.make_jaxpr(params["fun"])(*(x.aval for x in eqn.invars))

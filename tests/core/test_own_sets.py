@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcones as jc
 from tests.catalogue import CASES
+from tests.helpers import assert_fit_for_accelerators
 
 
 def solution(x, c):
@@ -281,3 +282,13 @@ def test_a_built_in_sets_file_works_as_a_users_own(rng, set, monkeypatch):
     pasted, x = getattr(module, type(set).__name__)(*fields), rng.normal(size=(2, 2))
     assert_array_equal(pasted.project(x), set.project(x))
     assert_array_equal(pasted.linear_min(x).x, set.linear_min(x).x)
+
+
+def test_a_scan_over_one_row_lowers_for_accelerators():
+    class Planes(jc.Set):
+        A: jax.Array = jc.parameter(2)
+
+        def project_item(self, x):
+            return jax.lax.scan(lambda y, a: (y - a * (a * y).sum(), None), x, self.A)[0]
+
+    assert_fit_for_accelerators(jax.jit(Planes(np.eye(3)[:1]).project), np.ones((2, 3)))
