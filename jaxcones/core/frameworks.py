@@ -79,4 +79,4 @@ def _register(cls: type) -> None:
 
 
 def _as_array(value: Any) -> Any:
-    return np.array(value) if type(value) in (Number, float, int) else value
+    return np.array(value) if isinstance(value, float | int) else value

@@ -8,7 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcones.numerics.arrays import divide, epsilon, every, times
+from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.staging import SHORT, pinned
+
+# Beyond this size the errors of Cholesky's method on a matrix of low rank can add up in step, to
+# about n²·eps/150 as measured with LAPACK. The margin then doubles until a factor exists.
+_INCOHERENT = 64
 
 
 def keep_definite(matrix: Array, product: Array, definite: Array) -> Array:
@@ -23,15 +28,31 @@ def keep_definite(matrix: Array, product: Array, definite: Array) -> Array:
         definite: Whether the exact result is positive definite.
     """
     matrix, product = lax.stop_gradient((matrix, product))
-    diagonal = jnp.eye(len(matrix), dtype=bool)
-    repaired = jnp.where(diagonal, product, times(product, 1 - _margin(matrix)))
-    return jnp.where(pinned(definite & ~is_safely_definite(matrix)), repaired, matrix)
+    needed, margin = pinned(definite & ~is_safely_definite(matrix)), _margin(matrix)
+    if len(matrix) <= _INCOHERENT:
+        return jnp.where(needed, _shrunk(product, margin), matrix)
+
+    def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        short = ~is_safely_definite(_shrunk(product, state[0]), state[0])
+        wider = jnp.where(short, 2 * state[0], state[0])
+        return wider, short & (wider < matrix.size * epsilon(matrix) / 16)
+
+    first = varying_like((jnp.asarray(margin, matrix.real.dtype), needed), matrix, needed)
+    return jnp.where(
+        needed, _shrunk(product, lax.while_loop(lambda s: s[1], widen, first)[0]), matrix
+    )
 
 
-def is_safely_definite(matrix: Array) -> Array:
+def _shrunk(matrix: Array, margin: Array | float) -> Array:
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, times(matrix, 1 - margin))
+
+
+def is_safely_definite(matrix: Array, margin: Array | None = None) -> Array:
     """Whether a Cholesky factor exists with half the margin to spare, and so in any rounding."""
-    diagonal = jnp.eye(len(matrix), dtype=bool)
-    return _has_factor(jnp.where(diagonal, times(matrix, 1 - _margin(matrix) / 2), matrix))
+    own = _margin(matrix) if margin is None else margin
+    return _has_factor(
+        jnp.where(jnp.eye(len(matrix), dtype=bool), times(matrix, 1 - own / 2), matrix)
+    )
 
 
 def _margin(matrix: Array) -> float:
