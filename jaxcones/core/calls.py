@@ -43,7 +43,8 @@ Kernel = Callable[[Any, Array], Result]
 def project(kernel: Kernel, set: Set, x: ArrayInput) -> Array:
     """The projection that `kernel` gives of each item."""
     point, status = _project(kernel, set, accept(set, x))
-    warn_unless_converged(f"{type(set).__name__}.project", status, depth=4)
+    if status is not None:
+        warn_unless_converged(f"{type(set).__name__}.project", status, depth=4)
     return point
 
 
@@ -61,18 +62,18 @@ def linear_min(kernel: Kernel, set: Set, c: ArrayInput) -> Solution:
 def accept(set: Set, x: ArrayInput) -> Array:
     """`x` as an array. Raises `ValueError` unless its shape and dtype fit the set."""
     name, ndim = type(set).__name__, set.item_ndim
-    array = as_array(x, f"the input of {name}")
-    if array.ndim < ndim:
+    array = x if isinstance(x, jax.Array) else as_array(x, f"the input of {name}")
+    if len(shape := array.shape) < ndim:
         raise ValueError(
             f"{name} needs an array with at least {ndim} {'axis' if ndim == 1 else 'axes'}, "
-            f"but got shape {array.shape}"
+            f"but got shape {shape}"
         )
-    if array.dtype.kind == "c" and not set.accepts_complex:
+    if not set.accepts_complex and array.dtype.kind == "c":
         raise ValueError(f"{name} needs real input, but got dtype {array.dtype}")
     try:
-        check_item(set, array.shape[array.ndim - ndim :])
+        check_item(set, shape[len(shape) - ndim :])
     except ValueError as error:
-        raise ValueError(f"{error} (the input has shape {array.shape})") from None
+        raise ValueError(f"{error} (the input has shape {shape})") from None
     return array
 
 

@@ -1,6 +1,5 @@
 """Giving a subclass of `Set` the batched methods for the methods on one item that it writes."""
 
-import contextlib
 import functools
 import inspect
 from collections.abc import Callable
@@ -39,9 +38,10 @@ def _batched(name: str, kernel: calls.Kernel, root: Any, written: Any = None) ->
     call = getattr(calls, name)
 
     def project(self: Any, x: Any) -> Any:
-        with contextlib.suppress(*(excused if written else ())):
+        try:
             return call(kernel, self, x)
-        return written(self, x)
+        except excused if written else ():
+            return written(self, x)
 
     def linear_min(self: Any, c: Any) -> Solution:
         return project(self, c)
