@@ -34,13 +34,13 @@ def bind_methods(cls: Any, root: Any) -> None:
 
 def _batched(name: str, kernel: calls.Kernel, root: Any, written: Any = None) -> Any:
     # What was written for the host, or a `linear_min` for a whole batch, is called as it is.
-    excused = (JAXTypeError,) if name == "project" else (IndexError, TypeError, ValueError)
-    call = getattr(calls, name)
+    failures = (JAXTypeError,) if name == "project" else (IndexError, TypeError, ValueError)
+    call, excused = getattr(calls, name), failures if written else ()
 
     def project(self: Any, x: Any) -> Any:
         try:
             return call(kernel, self, x)
-        except excused if written else ():
+        except excused:
             return written(self, x)
 
     def linear_min(self: Any, c: Any) -> Solution:

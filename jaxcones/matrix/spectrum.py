@@ -15,7 +15,7 @@ from jaxcones.core.sets import Set
 from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import divide, epsilon, squared_modulus, sum_rows, total
 from jaxcones.numerics.derivatives import corrected
-from jaxcones.numerics.entrywise import descending, permuted
+from jaxcones.numerics.entrywise import decided, descending, permuted
 from jaxcones.numerics.scaling import magnitude
 
 # The new extra coordinates and spectrum, their derivative as a function, and the report.
@@ -90,7 +90,7 @@ def _linearize_off_kinks(spectrum_map: SpectrumMap, values: Array, vectors: Arra
     exact, report = fixed(nearby)
     if fixed.separable:
         on_bound = jnp.abs(exact[1] - nearby) <= _uncertainty(nearby, vectors)
-        nearby = jnp.where(on_bound, exact[1], nearby)
+        (nearby,) = decided(jnp.where(on_bound, exact[1], nearby))
     else:
         extra, nearby = _drawn_in(fixed.extra, nearby)
         spectrum_map = spectrum_map.with_extra(corrected(spectrum_map.extra, extra))

@@ -54,22 +54,23 @@ def first_memory(set: Set, stored: Array) -> Memory:
     return Memory(jnp.zeros_like(sums), jnp.ones_like(sums))
 
 
-def remember_step(set: Set, stored: Array, step: Array, memory: Memory) -> Memory:
-    """The memory once the optimiser has taken `step`. A pause leaves it as it is."""
-    x = to_working(stored)
-    step, axes = lax.stop_gradient(step).astype(x.dtype), range(-set.item_ndim, 0)
+def remember_step(set: Set, size: Array, step: Array, memory: Memory) -> Memory:
+    """The memory after the optimiser's `step` from x of this size. A pause leaves it as it is."""
+    step, axes = to_working(lax.stop_gradient(step)), range(-set.item_ndim, 0)
     if set.separable:
         length = jnp.abs(step).max(axes, keepdims=True)
     else:
-        length = jnp.sqrt(squared_modulus(times(step, 1 / _norms(set, x))).sum(axes, keepdims=True))
+        length = jnp.sqrt(
+            squared_modulus(times(step, 1 / size.astype(step.real.dtype))).sum(axes, keepdims=True)
+        )
     longest = jnp.maximum(length.astype(memory.step.dtype), (1 - _NEWEST) * memory.step)
     return memory._replace(step=jnp.where((length > 0) & (length < jnp.inf), longest, memory.step))
 
 
 def gradient_mapping(
     set: Set, stored: Array, gradient: Array, memory: Memory
-) -> tuple[Array, Memory]:
-    """G, and the new memory."""
+) -> tuple[Array, Array, Memory]:
+    """G, the size of x, and the new memory."""
     x = to_working(stored)
     g, info = gradient.astype(x.dtype), jnp.finfo(x.dtype)
     rounding = float(jnp.finfo(result_dtype(stored)).eps)
@@ -82,7 +83,8 @@ def gradient_mapping(
         farthest = _MOVE if set.nonconvexity(x.shape[x.ndim - set.item_ndim :]) else _FARTHEST
         wanted = jnp.where(step > 0, jnp.minimum(_STEPS * step, _MOVE), _MOVE)
         part = wanted / jnp.maximum(usual, wanted / farthest)
-        reach, slope = jnp.maximum(part, _ROUNDINGS * rounding) * _norms(set, x), _norms(set, g)
+        size, slope = _norms(set, x), _norms(set, g)
+        reach = jnp.maximum(part, _ROUNDINGS * rounding) * size
 
     # At x = 0 the set is its tangent cone, on which any short probe gives the same G.
     reach = jnp.maximum(reach, float(info.tiny / info.eps))
@@ -96,7 +98,11 @@ def gradient_mapping(
     mapped = jnp.where(member & (landing != probe), times(move, slope), g)
     if not set.separable:
         usual += _NEWEST * jnp.where(member & (slope > 0), share - usual, 0)
-    return mapped.astype(gradient.dtype), memory._replace(share=usual.astype(memory.share.dtype))
+    return (
+        mapped.astype(gradient.dtype),
+        size,
+        memory._replace(share=usual.astype(memory.share.dtype)),
+    )
 
 
 def _norms(set: Set, x: Array) -> Array:

@@ -82,13 +82,17 @@ def projected(
         gradients: Any, state: ProjectedState, params: Any = None, **extra: Any
     ) -> tuple[Any, ProjectedState]:
         memory = dict(state.memory) if isinstance(state.memory, dict) else {}
+        sizes: dict[str, Array] = {}
 
         def mapping(path: str, set: Set, start: Array, gradient: Array) -> Array:
-            gradient, memory[path] = gradient_mapping(set, start, gradient, memory[path])
+            gradient, sizes[path], memory[path] = gradient_mapping(
+                set, start, gradient, memory[path]
+            )
             return gradient
 
         def land(path: str, set: Set, start: Array, step: Array) -> Array:
-            memory[path] = remember_step(set, start, step, memory[path])
+            if path in sizes:  # An optimiser may move a leaf that has no gradient.
+                memory[path] = remember_step(set, sizes[path], step, memory[path])
             return feasible_step(set, start, step)
 
         gradients = _each_leaf(mapping, sets, gradients, params)
