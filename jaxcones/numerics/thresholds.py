@@ -185,8 +185,12 @@ def _capped_by_newton(x: Array, mass: Array, upper: Array) -> Array:
     reach = jnp.minimum(upper, mass)
     enough = total(jnp.where(near, reach, 0)) >= mass
     bottom = -largest(jnp.where(near | (~enough & (x >= -most)), -x, -most))
-    share = 1 / total(near.astype(x.dtype))
-    start, reach = total(jnp.where(near, x * share, 0)) - mass * share, largest(reach)
+    # A power of two keeps the sum finite, and rounds alike whether or not products are fused.
+    down = 0.5 ** len(x).bit_length()
+    start = (total(jnp.where(near, x * down, 0)) - mass * down) / total(
+        jnp.where(near, down, 0 * mass)
+    )
+    reach = largest(reach)
 
     def recentre(_: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, bottom, top, start = carry

@@ -101,7 +101,8 @@ def exact_projection(A, b, target):
     while True:
         x, multipliers, _ = _on_face(A[face], b[face], target)
         assert (multipliers >= -1e-9 * np.abs(multipliers).max(initial=0)).all()
-        noise = np.abs(x) + 1e-4 * np.abs(x).max() + 1e-4 * np.abs(target).max()
+        inherited = np.abs(target).max() * (len(face) < len(x))  # A vertex forgets the target.
+        noise = np.abs(x) + 1e-4 * np.abs(x).max() + 1e-4 * inherited
         excess = np.where(A @ x - b > 1e-12 * (np.abs(A) @ noise + np.abs(b)), A @ x - b, 0)
         excess[face] = 0
         while excess.any():
