@@ -32,7 +32,7 @@ def three_by_three(matrix: Array) -> tuple[Array, Array]:
         return sum((left[i].conj() * images[i] for i in (1, 2)), left[0].conj() * images[0])
 
     first = _isolated_eigenvector(rows)
-    second, third = complement(first)
+    second, third = pinned(complement(first))
     block = pinned((form(second, second).real, form(third, third).real, form(second, third)))
     values, cosine, sine = _rotate(*block)
     vectors = [
