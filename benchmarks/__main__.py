@@ -11,13 +11,14 @@ import jax
 from benchmarks.harness import header
 
 GROUPS = [
+    "training",
+    "optimizers",
     "exponential",
     "psd",
     "eigenvalues",
     "max_norm",
     "correlation",
     "standard",
-    "training",
     "overheads",
 ]
 # It compiles for a GPU and times nothing, so it runs only when it is named.

@@ -108,12 +108,7 @@ class Counts:
 
 def count(hlo: str) -> Counts:
     """The counts of an optimised HLO module, from its text."""
-    bodies = {
-        "ENTRY" if entry else name: body
-        for entry, name, body in re.findall(
-            r"^(ENTRY )?%(\S+) \([^\n]*\{\n(.*?)^\}", hlo, re.M | re.S
-        )
-    }
+    bodies = _bodies(hlo)
 
     def of(name: str) -> Counts:
         total, sizes = Counts(), {}
@@ -135,6 +130,11 @@ def count(hlo: str) -> Counts:
     return of("ENTRY")
 
 
+def _bodies(hlo: str) -> dict[str, str]:
+    found = re.findall(r"^(ENTRY )?%(\S+) \([^\n]*\{\n(.*?)^\}", hlo, re.M | re.S)
+    return {"ENTRY" if entry else name: body for entry, name, body in found}
+
+
 def _names(text: str) -> list[str]:
     return re.findall(r"%([\w.\-]+)", text)
 
@@ -152,10 +152,10 @@ def _h100() -> jax.NamedSharding:
     return jax.NamedSharding(jax.sharding.Mesh(np.array(topology.devices), ("one",)), jax.P())
 
 
-def compiled(fun: Callable[..., jax.Array], *shapes: Shape) -> str:
+def compiled(fun: Callable[..., jax.Array], *shapes: Shape, items: int = ITEMS) -> str:
     """The optimised HLO of `fun` for batches of items of these shapes."""
     jax.devices()  # Registers the plugin.
-    args = [jax.ShapeDtypeStruct((ITEMS, *shape), "float32", sharding=_h100()) for shape in shapes]
+    args = [jax.ShapeDtypeStruct((items, *shape), "float32", sharding=_h100()) for shape in shapes]
     with jax.enable_x64(False):
         return jax.jit(fun).lower(*args).compile().as_text()
 
@@ -178,6 +178,35 @@ def _row(name: str, set: jc.Set, shape: Shape, budgeted: bool) -> bool:
     return kept
 
 
+def library_calls(hlo: str) -> list[str]:
+    """The factorisations of a module, in the order in which they run. One that a batch can skip is
+    in brackets, once for each loop around it."""
+    bodies = _bodies(hlo)
+
+    def of(name: str) -> Iterator[str]:
+        for line in bodies[name].splitlines():
+            if found := re.search(r'custom_call_target="\w*?(svd|syevd|potrf|cholesky)', line):
+                yield {"svd": "svd", "syevd": "eigh"}.get(found[1], "Cholesky")
+            elif found := re.search(r" while\(.*body=%([\w.\-]+)", line):
+                if inner := " ".join(of(found[1])):
+                    yield f"[{inner}]"
+            elif re.search(r" (call|conditional)\(", line):
+                for callee in filter(bodies.__contains__, _names(line)):
+                    yield from of(callee)
+
+    return list(of("ENTRY"))
+
+
+def _weight_row(set: jc.Set, shape: Shape) -> bool:
+    """Prints a stack's factorisations, and says whether only a fallback of its own calls `svd`."""
+    programs = set.project, lambda x: jax.vjp(set.project, x)[1](x)[0]
+    calls = [" ".join(library_calls(compiled(fun, shape, items=8))) for fun in programs]
+    kept = all(own and "svd" not in own.replace("[svd]", "") for own in calls)
+    cells = f"`{type(set).__name__}`", " × ".join(map(str, shape)), *calls
+    print("|", " | ".join(cells), "" if kept else "**missed**", "|", flush=True)
+    return kept
+
+
 def is_installed() -> bool:
     """Whether a CUDA plugin is present, at the version of JAX."""
     plugins = (
@@ -194,5 +223,10 @@ def run() -> None:
     print("|---" * 7 + "|")
     kept = [_row(*case, budgeted=True) for case in _within_budget()]
     kept += [_row(*case, budgeted=False) for case in _without_waits()]
+    print("\n| Set | Item | Factorisations; [one that a batch can skip] | Of the gradient |")
+    print("|---" * 4 + "|")
+    for set in jc.Stiefel(), jc.SpectralNormBall(), jc.NuclearBall(), jc.LowRank(8):
+        kept.append(_weight_row(set, (256, 64)))
+    kept += [_weight_row(set, (128, 128)) for set in (jc.PSDCone(), jc.EigenvalueBox(0.5, 2))]
     if not all(kept):
         raise SystemExit(f"{kept.count(False)} of {len(kept)} cases passed their budget.")

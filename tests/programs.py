@@ -8,7 +8,7 @@ def project(set, x):
     return set.project(x)
 
 
-def _on_host(fun):
+def on_host(fun):
     """Compiles `fun` and returns NumPy arrays, so that the checks on them compile nothing."""
     compiled = jax.jit(fun)
     return lambda *args: jax.device_get(compiled(*args))
@@ -21,7 +21,7 @@ def point_and_gradient(set, x, weights):
     return point, *vjp(weights)
 
 
-pull = _on_host(point_and_gradient)
+pull = on_host(point_and_gradient)
 
 
 def pull_in_batches(size):
@@ -31,7 +31,7 @@ def pull_in_batches(size):
     can fuse too, and round differently each time.
     """
 
-    @_on_host
+    @on_host
     def program(set, x, copy, weights):
         def some(chunk):
             point, vjp = jax.vjp(set.project, 0.3 * chunk[0] + 0.7 * chunk[1])
@@ -46,7 +46,7 @@ def project_in_scan(set, x):
     return jax.lax.scan(lambda x, _: (project(set, x), None), x, length=1)[0]
 
 
-@_on_host
+@on_host
 def push(set, x, weights, d_set, dx):
     """The forward derivative of all that `pull` gives: first of the projection, then the second.
 
@@ -60,7 +60,7 @@ def push(set, x, weights, d_set, dx):
     return jax.jvp(pulled, (set, x), (d_set, dx))[1]
 
 
-@_on_host
+@on_host
 def forward(set, x, dx):
     """The forward derivative of the projection by x."""
     return jax.jvp(set.project, (x,), (dx,))[1]
@@ -71,7 +71,7 @@ def nested_forward(set, x, dx):
     return push(set, x, dx, jax.tree.map(np.zeros_like, set), dx)[0]
 
 
-@_on_host
+@on_host
 def measure(set, x):
     """The solution, membership, and the gradient of the distance."""
     return set.project_with_info(x), set.contains(x), jax.grad(lambda x: set.distance(x).sum())(x)

@@ -93,9 +93,15 @@ def main():
         address = f"127.0.0.1:{options.port}"
         jax.distributed.initialize(address, 2, options.process, coordinator_bind_address=address)
 
-    from tests.catalogue import CASES
+    import jaxcones as jc
+    from tests.catalogue import CASES, Case
 
-    cases = {case.name: case for case in CASES}
+    large = [
+        Case("large-stiefel", lambda s: jc.Stiefel(), (64, 32), slack=10),
+        Case("large-ball", lambda s: jc.SpectralNormBall(13.2), (64, 32)),
+        Case("large-box", lambda s: jc.EigenvalueBox(-7.6, 7.6), (32, 32)),
+    ]
+    cases = {case.name: case for case in [*CASES, *large]}
     others = {"training": check_training, "solver": check_solver}
     for name in options.names or [*cases, *others]:
         others[name]() if name in others else check(cases[name])

@@ -91,7 +91,7 @@ def run_workers(*arguments):
 
 def test_a_batch_stays_sharded_on_four_devices():
     """One set for each kind of kernel. `python -m tests.sharded` checks them all."""
-    run_workers(["exp", "zero", "spectraplex", "affine", "product"])
+    run_workers(["exp", "zero", "spectraplex", "affine", "product", "large-ball"])
 
 
 def test_weights_stay_sharded_in_training():

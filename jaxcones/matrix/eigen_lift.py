@@ -11,6 +11,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.core.solution import Report
 from jaxcones.matrix import ties
+from jaxcones.matrix.shortcuts import LARGE, kept_interval
 from jaxcones.matrix.spectrum import SpectrumMap, linearize_spectrum
 from jaxcones.numerics import eigen
 from jaxcones.numerics.arrays import (
@@ -21,7 +22,7 @@ from jaxcones.numerics.arrays import (
     matmul,
     times,
 )
-from jaxcones.numerics.definite import keep_definite
+from jaxcones.numerics.definite import has_no_eigenvalue_below, keep_definite
 from jaxcones.numerics.derivatives import known_value
 from jaxcones.numerics.differences import (
     differences,
@@ -30,7 +31,7 @@ from jaxcones.numerics.differences import (
     within_rounding,
 )
 from jaxcones.numerics.entrywise import diagonal, either, from_factors, with_diagonal
-from jaxcones.numerics.loops import varying_like
+from jaxcones.numerics.loops import unless, varying_like
 from jaxcones.numerics.rules import custom_jvp, plus_vanishing
 from jaxcones.numerics.scaling import magnitude
 from jaxcones.numerics.staging import SHORT
@@ -78,10 +79,20 @@ def eigen_lift(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, 
     Returns:
         The map's extra outputs, the matrix and the map's report.
     """
+
+    def decomposed(matrix: Array) -> tuple[Array, Array, Report | None]:
+        values, vectors = eigen.eigh(matrix)
+        (extra, projected), report = spectrum_map(values)
+        return extra, _rebuild(spectrum_map, matrix, values, projected, vectors), report
+
     matrix = hermitian_part(matrix)
-    values, vectors = eigen.eigh(matrix)
-    (extra, projected), report = spectrum_map(values)
-    return extra, _rebuild(spectrum_map, matrix, values, projected, vectors), report
+    if len(matrix) < LARGE or not (interval := kept_interval(spectrum_map)):
+        return decomposed(matrix)
+    lower, upper = interval
+    member = has_no_eigenvalue_below(matrix, lower, True)
+    if upper is not None:
+        member = has_no_eigenvalue_below(-matrix, -upper, member)
+    return spectrum_map.extra, unless(member, matrix, lambda x: decomposed(x)[1], matrix), None
 
 
 @eigen_lift.defjvp

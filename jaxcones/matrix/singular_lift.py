@@ -10,6 +10,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.core.solution import Report
 from jaxcones.matrix import ties
+from jaxcones.matrix.shortcuts import LARGE, Ones, kept_interval, with_factors
 from jaxcones.matrix.spectrum import SpectrumMap, linearize_spectrum
 from jaxcones.numerics.arrays import (
     adjoint,
@@ -26,8 +27,10 @@ from jaxcones.numerics.differences import (
     inverse_apart,
     within_rounding,
 )
-from jaxcones.numerics.entrywise import either, from_factors
-from jaxcones.numerics.loops import varying_like
+from jaxcones.numerics.entrywise import either
+from jaxcones.numerics.gram import Factors, Gram, decomposed
+from jaxcones.numerics.loops import unless, varying_like
+from jaxcones.numerics.polar import polar_factor
 from jaxcones.numerics.rules import custom_jvp, plus_vanishing
 from jaxcones.numerics.singular import svd
 
@@ -43,16 +46,38 @@ def singular_lift(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Arra
     return extra, point.T, report
 
 
-def _rebuild(matrix: Array, left: Array, values: Array, projected: Array, right: Array) -> Array:
+def _rebuild(matrix: Array, factors: Factors, projected: Array) -> Array:
     """The projected matrix. A member of the set comes back bit for bit."""
-    return either(every(projected == values), matrix, from_factors(left, projected, right))
+    return either(every(projected == factors.values), matrix, factors.with_values(projected))
 
 
 @custom_jvp
 def _lift_tall(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, Report | None]:
-    left, values, right = svd(matrix)
-    (extra, projected), report = spectrum_map(values)
-    return extra, _rebuild(matrix, left, values, projected, right), report
+    """A large matrix takes the cheapest method that certifies itself, and `svd` is the last."""
+
+    is_large = matrix.shape[1] >= LARGE
+    own = spectrum_map.replace(ordered=False) if is_large else spectrum_map  # They come sorted.
+
+    def lift(factors: Factors) -> tuple[Array, Array, Report | None]:
+        (extra, projected), report = own(factors.values)
+        return extra, _rebuild(matrix, factors, projected), report
+
+    if not is_large:
+        return lift(Factors(*svd(matrix)))
+    if isinstance(spectrum_map.owner, Ones):
+        point = unless(*polar_factor(matrix), lambda x: lift(Factors(*svd(x)))[1], matrix)
+        return spectrum_map.extra, point, None
+
+    gram = Gram.of(matrix)
+    if not (interval := kept_interval(spectrum_map)):
+        return with_factors(lift, spectrum_map, gram)
+
+    def outside(product: Array) -> Array:
+        return with_factors(lift, spectrum_map, gram._replace(product=product))[1]
+
+    lower, upper = interval
+    member = (lower <= 0) & (jnp.array(True) if upper is None else gram.is_within(upper))
+    return spectrum_map.extra, unless(member, matrix, outside, gram.product), None
 
 
 @_lift_tall.defjvp
@@ -63,7 +88,9 @@ def _lift_tall_jvp(primals: Any, tangents: Any) -> Any:
     the range of U is multiplied by pⱼ/sⱼ, which is the diagonal of that.
     """
     spectrum_map, matrix = primals
-    fixed = svd(lax.stop_gradient(matrix))
+    constant = lax.stop_gradient(matrix)
+    is_large = matrix.shape[1] >= LARGE
+    fixed = decomposed(Factors.formed, Gram.of(constant)) if is_large else svd(constant)
     unresolved = tuple(within_rounding(fixed[1], sign) for sign in _SIGNS)
     values = _following(matrix, unresolved, *fixed)[1]
     (extra, projected), report, push, jacobian = linearize_spectrum(spectrum_map, values, fixed[2])
@@ -86,7 +113,7 @@ def _lift_tall_jvp(primals: Any, tangents: Any) -> Any:
     if len(left) > len(right):
         change += outside
 
-    point = _rebuild(matrix, left, values, projected, right)
+    point = _rebuild(matrix, Factors(left, values, right), projected)
     point = known_value(lambda *args: _lift_tall(*args)[1], point, *primals)
     return (extra, point, report), (
         d_extra,

@@ -10,6 +10,7 @@ from jaxcones.core.cones import Cone
 from jaxcones.core.inputs import as_count
 from jaxcones.core.pytree import Parameter, parameter, static
 from jaxcones.core.sets import Requirements, Set
+from jaxcones.matrix.shortcuts import Ones
 from jaxcones.matrix.singular_lift import singular_lift
 from jaxcones.matrix.spectral_set import (
     Lift,
@@ -20,7 +21,6 @@ from jaxcones.matrix.spectral_set import (
     lifted_polar,
 )
 from jaxcones.vector.balls import L1Ball, LinfBall, radius_requirements
-from jaxcones.vector.box import Box
 
 
 class _MatrixBall(SpectralSet):
@@ -89,8 +89,7 @@ class Stiefel(SpectralSet):
         return "a mean of orthonormal frames is not orthonormal"
 
     def spectra(self, x: Array) -> Set:
-        one = jnp.ones((), x.real.dtype)
-        return Box(one, one)
+        return Ones.like(x)
 
 
 class SingularValues(LiftedSet):

@@ -52,19 +52,24 @@ class SpectrumMap(Pytree):
         extra, values = result[:split], result[split:]
         return (extra, permuted(values, places.T) if self.ordered else values), report
 
-    def with_extra(self, extra: Array) -> "SpectrumMap":
-        """The same map with other extra coordinates."""
-        return build(SpectrumMap, **attributes(self) | {"extra": extra})
+    @property
+    def iterates(self) -> bool:
+        """Whether the kernel is too dear to run more than once."""
+        return not isinstance(self.owner, Set) or hasattr(self.owner, "max_iterations")
+
+    def replace(self, **fields: Any) -> "SpectrumMap":
+        """The same map with other fields."""
+        return build(SpectrumMap, **attributes(self) | fields)
 
 
 def linearize_spectrum(
     spectrum_map: SpectrumMap, values: Array, vectors: Array
 ) -> tuple[tuple[Array, Array], Report | None, Callable[..., tuple[Array, Array]], Array]:
     """The map's result, its report, its derivative as a function, and the spectrum's Jacobian."""
-    if isinstance(spectrum_map.owner, Set) and not hasattr(spectrum_map.owner, "max_iterations"):
-        result, push, report = _linearize_off_kinks(spectrum_map, values, vectors)
-    else:  # An iteration is too dear to run twice, and finds its face with a tolerance of its own.
+    if spectrum_map.iterates:  # It finds its face with a tolerance of its own.
         result, push, report = _linearize(spectrum_map, values)
+    else:
+        result, push, report = _linearize_off_kinks(spectrum_map, values, vectors)
     still = zero_from_primal(spectrum_map)
     identity = jnp.eye(len(values), dtype=values.dtype)
     if spectrum_map.separable:
@@ -93,7 +98,7 @@ def _linearize_off_kinks(spectrum_map: SpectrumMap, values: Array, vectors: Arra
         (nearby,) = decided(jnp.where(on_bound, exact[1], nearby))
     else:
         extra, nearby = _drawn_in(fixed.extra, nearby)
-        spectrum_map = spectrum_map.with_extra(corrected(spectrum_map.extra, extra))
+        spectrum_map = spectrum_map.replace(extra=corrected(spectrum_map.extra, extra))
     result, push, _ = _linearize(spectrum_map, corrected(values, nearby))
     return jax.tree.map(corrected, result, exact), push, report
 

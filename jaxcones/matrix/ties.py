@@ -47,7 +47,7 @@ def bending(spectrum_map: SpectrumMap, values: Array, vectors: Array) -> Bending
     _, push = jax.linearize(jacobian, spectrum_map, values)
     still = zero_from_primal(spectrum_map)
     pull = jax.linear_transpose(
-        lambda extra, move: push(still.with_extra(extra), move), spectrum_map.extra, values
+        lambda extra, move: push(still.replace(extra=extra), move), spectrum_map.extra, values
     )
     return Bending(push, pull)
 

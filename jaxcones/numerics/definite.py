@@ -1,4 +1,4 @@
-"""Keeping a positive definite result definite after rounding, so that Cholesky's method takes it.
+"""Cholesky's method as a test of eigenvalues, and keeping a definite result fit for it.
 
 That method succeeds if the matrix, scaled to a unit diagonal, has eigenvalues above a few eps.
 Rounding a product B·Bᴴ errs by about as much on the same scale, however B is graded.
@@ -7,13 +7,16 @@ Rounding a product B·Bᴴ errs by about as much on the same scale, however B is
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcones.numerics.arrays import divide, epsilon, every, times
-from jaxcones.numerics.loops import varying_like
+from jaxcones.numerics.arrays import divide, epsilon, every, inner, times
+from jaxcones.numerics.loops import unless, varying_like
+from jaxcones.numerics.scaling import magnitude, powers_of_two
 from jaxcones.numerics.staging import SHORT, pinned
 
 # Beyond this size the errors of Cholesky's method on a matrix of low rank can add up in step, to
 # about n²·eps/150 as measured with LAPACK. The margin then doubles until a factor exists.
 _INCOHERENT = 64
+# A projected matrix lies on its bound, and rounding leaves it about this many eps to either side.
+_ON_THE_BOUND = 4
 
 
 def keep_definite(matrix: Array, product: Array, definite: Array) -> Array:
@@ -53,6 +56,29 @@ def is_safely_definite(matrix: Array, margin: Array | None = None) -> Array:
     return _has_factor(
         jnp.where(jnp.eye(len(matrix), dtype=bool), times(matrix, 1 - own / 2), matrix)
     )
+
+
+def has_no_eigenvalue_below(matrix: Array, bound: Array | float, wanted: Array | bool) -> Array:
+    """Whether a Cholesky factor shows that, to rounding. False, at no cost, if it is not `wanted`.
+
+    Each diagonal entry is allowed a share of the rounding of the whole in proportion to its size,
+    so a small negative one is not overlooked. Under a positive bound the matrix is safely definite.
+    """
+
+    def test(matrix: Array) -> Array:
+        down = powers_of_two(magnitude(matrix))[0]
+        matrix, floor = times(matrix, down), bound * down
+        own = jnp.diagonal(matrix).real
+        spread = jnp.sqrt(divide(inner(matrix, matrix), inner(own, own)))
+        slack = _ON_THE_BOUND * epsilon(own) * (jnp.abs(floor) + spread * jnp.abs(own))
+        shift = floor - slack
+        shift = jnp.where(bound > 0, jnp.maximum(shift, _margin(matrix) / 2 * own), shift)
+        lowered = matrix - shift[:, None].astype(matrix.dtype)
+        return _has_factor(jnp.where(jnp.eye(len(matrix), dtype=bool), lowered, matrix))
+
+    certain = jnp.asarray(bound == -jnp.inf)
+    possible = every(jnp.diagonal(matrix).real >= bound - jnp.abs(bound) / 1024)
+    return wanted & unless(certain | ~(wanted & possible), certain, test, matrix)
 
 
 def _margin(matrix: Array) -> float:

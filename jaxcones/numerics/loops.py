@@ -30,3 +30,20 @@ def varying_like(state: State, *data: Array) -> State:
     for x in data:
         flag = flag & (x.ravel()[:1] != jnp.zeros((), x.dtype)).all()
     return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), state)
+
+
+def unless(done: Array, value: State, fun: Callable[..., State], *arrays: Array) -> State:
+    """`value` if `done`, and otherwise `fun(*arrays)`. It has no reverse derivative.
+
+    Under `vmap`, `lax.cond` runs both branches, but a loop is skipped if no item needs it. If some
+    do, the others hand `fun` an identity matrix or a vector of ones, which are quick to decompose.
+    """
+
+    def harmless(x: Array) -> Array:
+        return jnp.eye(*x.shape, dtype=x.dtype) if x.ndim == 2 else jnp.ones_like(x)
+
+    def once(state: tuple[Array, State]) -> tuple[Array, State]:
+        needed = state[0]
+        return ~needed, fun(*(jnp.where(needed, x, harmless(x)) for x in arrays))
+
+    return lax.while_loop(lambda s: s[0], once, varying_like((~done, value), done, *arrays))[1]
