@@ -92,7 +92,7 @@ def eigen_lift(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, 
     member = has_no_eigenvalue_below(matrix, lower, True)
     if upper is not None:
         member = has_no_eigenvalue_below(-matrix, -upper, member)
-    return spectrum_map.extra, unless(member, matrix, lambda x: decomposed(x)[1], matrix), None
+    return spectrum_map.only(unless(member, matrix, lambda x: decomposed(x)[1], matrix))
 
 
 @eigen_lift.defjvp

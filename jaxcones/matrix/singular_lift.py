@@ -66,7 +66,7 @@ def _lift_tall(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, 
         return lift(Factors(*svd(matrix)))
     if isinstance(spectrum_map.owner, Ones):
         point = unless(*polar_factor(matrix), lambda x: lift(Factors(*svd(x)))[1], matrix)
-        return spectrum_map.extra, point, None
+        return spectrum_map.only(point)
 
     gram = Gram.of(matrix)
     if not (interval := kept_interval(spectrum_map)):
@@ -77,7 +77,7 @@ def _lift_tall(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, 
 
     lower, upper = interval
     member = (lower <= 0) & (jnp.array(True) if upper is None else gram.is_within(upper))
-    return spectrum_map.extra, unless(member, matrix, outside, gram.product), None
+    return spectrum_map.only(unless(member, matrix, outside, gram.product))
 
 
 @_lift_tall.defjvp

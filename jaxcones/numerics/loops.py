@@ -40,7 +40,7 @@ def unless(done: Array, value: State, fun: Callable[..., State], *arrays: Array)
     """
 
     def harmless(x: Array) -> Array:
-        return jnp.eye(*x.shape, dtype=x.dtype) if x.ndim == 2 else jnp.ones_like(x)
+        return jnp.eye(len(x), x.shape[1], dtype=x.dtype) if x.ndim == 2 else jnp.ones_like(x)
 
     def once(state: tuple[Array, State]) -> tuple[Array, State]:
         needed = state[0]

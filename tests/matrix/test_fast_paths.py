@@ -85,10 +85,10 @@ def test_well_scaled_input_needs_no_svd_and_other_input_does(rng):
         left, values, right = gram_svd(matrix)
         return left * jnp.nan, values, right
 
-    values = np.linspace(1.1, 0.9, N), np.repeat([1, 1e-3], [8, 24]), np.geomspace(2.5, 1e-3, N)
+    values = np.linspace(1.1, 0.9, N), np.repeat([1, 1e-3], [8, 24]), np.geomspace(1.8, 1e-3, N)
     x, gram_svd = with_values(rng, values, (96, N), np.float32), gram.svd
     with mock.patch.object(gram, "svd", poisoned):
-        for set in jc.SpectralNormBall(0.5), jc.NuclearBall(5), jc.LowRank(8):
+        for set in jc.SpectralNormBall(0.4), jc.NuclearBall(4), jc.LowRank(8):
             jax.clear_caches()
             point = set.project(x)
             assert list(np.isnan(point).any((1, 2))) == [False, False, True]
