@@ -11,7 +11,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.core.solution import Report
 from jaxcones.matrix import ties
-from jaxcones.matrix.shortcuts import LARGE, kept_interval
+from jaxcones.matrix.shortcuts import LARGE, alone, kept_interval
 from jaxcones.matrix.spectrum import SpectrumMap, linearize_spectrum
 from jaxcones.numerics import eigen
 from jaxcones.numerics.arrays import (
@@ -92,7 +92,7 @@ def eigen_lift(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, 
     member = has_no_eigenvalue_below(matrix, lower, True)
     if upper is not None:
         member = has_no_eigenvalue_below(-matrix, -upper, member)
-    return spectrum_map.only(unless(member, matrix, lambda x: decomposed(x)[1], matrix))
+    return alone(unless(member, matrix, lambda x: decomposed(x)[1], matrix))
 
 
 @eigen_lift.defjvp

@@ -45,6 +45,11 @@ def kept_interval(spectrum_map: SpectrumMap) -> tuple[Array | float, Array | Non
     return interval(spectrum_map.owner) if interval else None
 
 
+def alone(point: Array) -> tuple[Array, Array, None]:
+    """What a lift returns for a point that it found without the map: no extras and no report."""
+    return point.real[0, :0], point, None
+
+
 def with_factors(use: Callable[[Factors], Result], spectrum_map: SpectrumMap, gram: Gram) -> Result:
     """`use(factors)`, for a decomposition on which the map is as accurate as on that of `svd`."""
     if spectrum_map.iterates:

@@ -10,7 +10,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.core.solution import Report
 from jaxcones.matrix import ties
-from jaxcones.matrix.shortcuts import LARGE, Ones, kept_interval, with_factors
+from jaxcones.matrix.shortcuts import LARGE, Ones, alone, kept_interval, with_factors
 from jaxcones.matrix.spectrum import SpectrumMap, linearize_spectrum
 from jaxcones.numerics.arrays import (
     adjoint,
@@ -66,7 +66,7 @@ def _lift_tall(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, 
         return lift(Factors(*svd(matrix)))
     if isinstance(spectrum_map.owner, Ones):
         point = unless(*polar_factor(matrix), lambda x: lift(Factors(*svd(x)))[1], matrix)
-        return spectrum_map.only(point)
+        return alone(point)
 
     gram = Gram.of(matrix)
     if not (interval := kept_interval(spectrum_map)):
@@ -77,7 +77,7 @@ def _lift_tall(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, 
 
     lower, upper = interval
     member = (lower <= 0) & (jnp.array(True) if upper is None else gram.is_within(upper))
-    return spectrum_map.only(unless(member, matrix, outside, gram.product))
+    return alone(unless(member, matrix, outside, gram.product))
 
 
 @_lift_tall.defjvp

@@ -16,7 +16,6 @@ from jaxcones.core.solution import Report
 from jaxcones.numerics.arrays import divide, epsilon, squared_modulus, sum_rows, total
 from jaxcones.numerics.derivatives import corrected
 from jaxcones.numerics.entrywise import decided, descending, permuted
-from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.scaling import magnitude
 
 # The new extra coordinates and spectrum, their derivative as a function, and the report.
@@ -57,10 +56,6 @@ class SpectrumMap(Pytree):
     def iterates(self) -> bool:
         """Whether the kernel is too dear to run more than once."""
         return not isinstance(self.owner, Set) or hasattr(self.owner, "max_iterations")
-
-    def only(self, point: Array) -> tuple[Array, Array, None]:
-        """What a lift returns for a point that it found without calling the map."""
-        return varying_like(self.extra, point), point, None
 
     def replace(self, **fields: Any) -> "SpectrumMap":
         """The same map with other fields."""
