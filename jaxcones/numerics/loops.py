@@ -29,7 +29,8 @@ def varying_like(state: State, *data: Array) -> State:
     flag = jnp.array(True)
     for x in data:
         flag = flag & (x.ravel()[:1] != jnp.zeros((), x.dtype)).all()
-    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), state)
+    # `jnp.where` would hand an empty array back as it is.
+    return jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), state)
 
 
 def unless(done: Array, value: State, fun: Callable[..., State], *arrays: Array) -> State:
