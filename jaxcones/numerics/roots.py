@@ -93,26 +93,26 @@ def first_reached(
     return lax.bitcast_convert_type(_in_order(rank), high.dtype)
 
 
-def smooth_root(
-    rising: Callable[[Array], tuple[Array, ...]], low: float, high: float, like: Array
-) -> Array:
-    """`bracketed_root` in a fixed number of steps, for a function with |f″| ≤ f′.
+def smooth_root(rising: Callable[[Array], tuple[Array, Array]], limit: float, like: Array) -> Array:
+    """Where a function turns positive between ±limit, or the nearer end, in a fixed count of steps.
 
-    Bisection brings the error e under 0.4. Each of Newton's steps then leaves at most
-    exp(e) − 1 − e, which is 5e-11 after four steps and 1e-21 after five.
+    `rising` returns its value and its slope, and near the root it must have |f″| ≤ 5f′. Bisection
+    brings the error e under 0.04. Each of Newton's steps then leaves about 2.5e² at most, which is
+    4e-9 after three steps and 4e-17 after four.
     """
-    halvings = math.ceil(math.log2((high - low) / 0.8))
+    near = 0.04
 
-    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         x, reach = state
-        value, slope, *_ = rising(x)
-        newton = jnp.clip(divide(value, slope), -0.4, 0.4)
-        move = jnp.where(reach > 0.2, jnp.sign(value) * reach, newton)
-        return jnp.clip(x - move, low, high), reach / 2
+        return jnp.where(rising(x)[0] < 0, x + reach, x - reach), reach / 2
 
-    middle, reach = (jnp.array(a, like.dtype) for a in ((low + high) / 2, (high - low) / 4))
-    steps = halvings + (4 if epsilon(like) > 5e-11 else 5)
-    return repeat(steps, step, (varying_like(middle, like), reach))[0]
+    def polish(x: Array) -> Array:
+        value, slope = rising(x)
+        return x - jnp.clip(divide(value, jnp.abs(slope)), -near, near)
+
+    start = varying_like(jnp.zeros((), like.dtype), like), jnp.array(limit / 2, like.dtype)
+    x, _ = repeat(math.ceil(math.log2(limit / near)), halve, start)
+    return repeat(3 if epsilon(like) > 4e-9 else 4, polish, x)
 
 
 def bracketed_root(
@@ -156,7 +156,7 @@ def polished_root(
 
     `taylor(root, v)` gives the function and two derivatives.
     """
-    rough = stored([entry.astype(jnp.float32) for entry in v])
+    rough = stored(v.astype(jnp.float32))
     root = stored(locate(rough))
     for entries in rough, v:
         root = root.astype(entries[0].dtype)

@@ -5,26 +5,27 @@ for L = Σ log(x′/v′),
 
     v′ − v = μ(L − n)   and   t + μ + v′L = 0.
 
-The first is monotone in v′ for a fixed μ, and the second then in μ. Both are solved in the
-logarithm, because either unknown can be exponentially small.
+The first times v′ plus the second times μ leaves no L:
+
+    v′² + μ² + nμv′ = vv′ − tμ.
+
+That is a conic through the origin, on which the ratio μ : v′ gives both in closed form. Along its
+arc in the positive quadrant each equation implies the other, so their one root is the projection.
+Any other point of the arc is the exact solution for a (t, v) that is off by the two residuals.
 """
 
+import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcones.core.cones import Cone
 from jaxcones.numerics.arrays import epsilon, every, total
-from jaxcones.numerics.entrywise import decided, either
-from jaxcones.numerics.roots import (
-    bracketed_root,
-    by_platform,
-    first_reached,
-    smooth_root,
-    split_by_product,
-)
+from jaxcones.numerics.entrywise import decay, decided, either
+from jaxcones.numerics.roots import smooth_root, split_by_product
 from jaxcones.numerics.rules import custom_jvp
 
 
@@ -40,75 +41,68 @@ class LogCone(Cone):
         return _part(True, x)
 
 
-def _lowest(like: Array) -> float:
-    """The logarithm at which an unknown counts as 0. Its square root is far below rounding."""
-    return 2.2 * math.log(epsilon(like))
+def _floor(like: Array) -> float:
+    """The size at which μ or v′ counts as 0. Its square root is far below rounding."""
+    return epsilon(like) ** 2.2
 
 
-def _equations(logs: Array, point: Array) -> tuple[Array, Array, Array]:
-    """Both equations at (log μ, log v′), their Jacobian, and their rounding errors."""
-    t, v, x = point[0], point[1], point[2:]
-    mu, level, n = jnp.exp(logs[0]), jnp.exp(logs[1]), len(x)
-    raised, lift = split_by_product(x, mu * level)
-    terms = jnp.log(raised / level)
-    spread, share = total(terms), total(lift / (raised + lift))
-    rest = total(raised / (raised + lift))
-    values = jnp.stack([t + mu + level * spread, level - v - mu * (spread - n)])
-    coupling = spread - rest
-    jacobian = jnp.array(
-        [[mu + level * share, level * coupling], [-mu * coupling, level + mu * rest]]
-    )
-    size = total(jnp.abs(terms)) + n
-    # A logarithm's own rounding is an error of that many eps in its unknown.
-    spacing = (jnp.abs(jacobian) * jnp.abs(logs)[None, :]).sum(1)
-    noise = epsilon(x) * jnp.stack([jnp.abs(t) + mu + level * size, jnp.abs(v) + level + mu * size])
-    return values, jacobian, noise + epsilon(x) * spacing
+def _on_arc(point: Array, place: Array) -> tuple[Array, Array, Array, Array]:
+    """μ and v′ at a place from −∞ to ∞ along the arc, and t + μ and v′ times one positive factor.
+
+    The direction (a, b) of (v′, μ) mixes those of the arc's two ends in the ratio 1 : e^place.
+    An end lies on an axis, or at the origin, where va − tb vanishes. So that is a sum of positive
+    terms, and μ and v′ keep their digits even when they are exponentially small.
+    """
+    n, size = len(point) - 2, jnp.maximum(jnp.abs(point[0]), jnp.abs(point[1]))
+    t, v, small = point[0] / size, point[1] / size, decay(place)
+    first, last = jnp.where(place > 0, small, 1), jnp.where(place > 0, 1, small)
+    a = first * jnp.where(v > 0, 1, -t) + last * jnp.maximum(t, 0)
+    b = first * jnp.maximum(-v, 0) + last * jnp.where(t < 0, 1, v)
+    gap = first * jnp.maximum(v, 0) + last * jnp.maximum(-t, 0)
+    length = size * gap / (a * a + b * b + n * a * b)
+    mu, level = (jnp.maximum(length * c, _floor(point)) for c in (b, a))
+    return mu, level, t * a + (v + n * t) * b, gap
 
 
-def _search(point: Array) -> Array:
-    floor, ceiling = _lowest(point), math.log(8 * len(point))
-    low, high = jnp.full_like(point[0], floor), jnp.full_like(point[0], ceiling)
+def _spread(level: Array, raised: Array, lift: Array) -> tuple[Array, Array, Array]:
+    """L, and its derivatives by log μ and by −log v′."""
+    width = raised + lift
+    return total(jnp.log(raised / level)), total(lift / width), total(raised / width)
 
-    def level_for(log_mu: Array) -> Array:
-        def inner(log_level: Array) -> tuple[Array, Array, Array]:
-            """The slope is v′ + μ·Σ x′/(2x′ − x), and no term of it changes faster than v′."""
-            values, jacobian, noise = _equations(jnp.stack([log_mu, log_level]), point)
-            return values[1], jacobian[1, 1], noise[1]
 
-        log_level = by_platform(
-            lambda: bracketed_root(inner, low, high + 4, 0 * high),
-            lambda: smooth_root(inner, floor, ceiling + 4, log_mu + point[0]),
-        )
-        return jnp.stack([log_mu, log_level])
-
-    def outer(log_mu: Array) -> tuple[Array, Array, Array]:
-        logs = level_for(log_mu)
-        values, jacobian, noise = _equations(logs, point)
-        # v′ moves with μ, unless it rests on its floor.
-        follows = jnp.where(logs[1] > low + 1, jacobian[0, 1] / jacobian[1, 1], 0)
-        return values[0], jacobian[0, 0] - follows * jacobian[1, 0], noise[0]
-
-    log_mu = by_platform(
-        lambda: bracketed_root(outer, low, high, 0 * high),
-        lambda: first_reached(lambda log_mu: outer(log_mu)[0] >= 0, low, high),
-    )
-    return level_for(log_mu)
+def _residual(point: Array, place: Array) -> tuple[Array, Array]:
+    """A positive multiple of t + μ + v′L on the arc, and its slope."""
+    values, slopes = jax.jvp(functools.partial(_on_arc, point), (place,), (jnp.ones_like(place),))
+    mu, level, head, gap = values
+    spread, share, rest = _spread(level, *split_by_product(point[2:], mu * level))
+    change = share * (slopes[0] / mu) - rest * (slopes[1] / level)
+    return head + gap * spread, slopes[2] + slopes[3] * spread + gap * change
 
 
 @custom_jvp
 def _split(point: Array) -> tuple[Array, Array]:
     """The parts in the cone and in the polar of a point outside the closed-form cases."""
-    logs, (t, v) = _search(point), point[:2]
-    mu, level = jnp.exp(logs)
+    # This far along the arc, μ or v′ is on its floor.
+    limit = 2 - math.log(_floor(point))
+    place = smooth_root(functools.partial(_residual, point), limit, point[0])
+    mu, level = decided(*_on_arc(point, place)[:2])
     raised, lift = split_by_product(point[2:], mu * level)
     # A head follows from the rest of its part if that is the smaller one, which then lies on its
-    # cone's boundary. Where μ or v′ is on its floor, the equation for the head is slack.
-    spread, slack = total(jnp.log(raised / level)), logs <= _lowest(point) + 1
-    new_t = jnp.where((level < mu) & ~slack[0], -level * spread, t + mu)
-    polar_v = jnp.where((mu < level) & ~slack[1], -mu * (spread - len(raised)), v - level)
+    # cone's boundary. The larger part may lie inside, where the other's μ or v′ is on its floor.
+    spread = _spread(level, raised, lift)[0]
+    least_t, most_v = -level * spread, -mu * (spread - len(raised))
+    new_t = jnp.where(level < mu, least_t, jnp.maximum(point[0] + mu, least_t))
+    polar_v = jnp.where(mu < level, most_v, jnp.minimum(point[1] - level, most_v))
     return jnp.append(jnp.stack([new_t, level]), raised), jnp.append(
         jnp.stack([-mu, polar_v]), -lift
     )
+
+
+def _jacobian(mu: Array, level: Array, raised: Array, lift: Array) -> Array:
+    """That of t + μ + v′L and v′ − v − μ(L − n), by log μ and log v′."""
+    spread, share, rest = _spread(level, raised, lift)
+    coupling = spread - rest
+    return jnp.array([[mu + level * share, level * coupling], [-mu * coupling, level + mu * rest]])
 
 
 @_split.defjvp
@@ -117,12 +111,11 @@ def _split_jvp(primals: Any, tangents: Any) -> Any:
     (point,), (move,) = primals, tangents
     primal, polar = _split(point)
     mu, level, width = -polar[0], primal[1], primal[2:] - polar[2:]
-    logs = jnp.log(jnp.stack([mu, level]))
-    free = logs > _lowest(logs) + 1
+    free, identity = jnp.stack([mu, level]) > 2 * _floor(point), jnp.eye(2, dtype=point.dtype)
     both = free[:, None] & free[None, :]
-    (a, b), (c, d) = jnp.where(both, _equations(logs, point)[1], jnp.eye(2, dtype=logs.dtype))
+    (a, b), (c, d) = jnp.where(both, _jacobian(mu, level, primal[2:], -polar[2:]), identity)
     first = jnp.stack([-jnp.ones_like(a), b / d]) / (a - b * (c / d))
-    inverse = jnp.stack([first, -(c / d) * first - jnp.eye(2, dtype=logs.dtype)[1] / d])
+    inverse = jnp.stack([first, -(c / d) * first - identity[1] / d])
     inverse = jnp.where(both, inverse, 0)
 
     # The factors are multiplied out first: alone, each can be as large as 1/μ or 1/v′.
@@ -132,7 +125,7 @@ def _split_jvp(primals: Any, tangents: Any) -> Any:
     coupled = total(move[2:] * (width.min() / width))
     by_x = (response[:, 0] * level - response[:, 1] * mu) / width.min()
     change = response[:, 0] * move[0] - response[:, 1] * move[1] + by_x * coupled
-    change += jnp.append(jnp.array([1, 0], logs.dtype), primal[2:] / width) * move
+    change += jnp.append(identity[0], primal[2:] / width) * move
     return (primal, polar), (change, move - change)
 
 

@@ -1,9 +1,11 @@
 import cvxpy as cp
+import mpmath as mp
 import numpy as np
 import pytest
 
 import jaxcones as jc
-from tests.helpers import assert_derivative, assert_nearest, with_spectrum
+from jaxcones.vector.logarithm import LogCone
+from tests.helpers import assert_accurate, assert_derivative, assert_nearest, with_spectrum
 
 N = 4
 
@@ -60,3 +62,25 @@ def test_derivative_at_repeated_eigenvalues(rng, cone, heads):
     spectra = [[3, 3, -1, -1], [1, 1, 1, 1], [5, 1, 1, 1], [2, 2, 2, -4]]
     x = np.hstack([np.tile(heads, (4, 1)), jc.pack_symmetric(with_spectrum(rng, spectra))])
     assert_derivative(cone.project, x, rng.normal(size=x.shape))
+
+
+def moreau_pairs(rng, count, n):
+    """Orthogonal boundary points of `LogCone` and its polar, with entries decades apart."""
+    pairs = []
+    with mp.workdps(40):
+        for _ in range(count):
+            level, mu, centre = rng.normal(size=3) * rng.choice([1, 3, 10])
+            logs = [mp.mpf(a) for a in centre + rng.normal(size=n) * rng.choice([0.1, 1, 3, 10])]
+            primal = mp.exp(level) * np.array([-sum(logs), 1, *map(mp.exp, logs)])
+            polar = -mp.exp(mu) * np.array([1, sum(logs) - n, *(mp.exp(-a) for a in logs)])
+            pairs.append(np.array([primal, polar]) / mp.norm(list(primal + polar)))
+    return np.array(pairs, float).transpose(1, 0, 2)
+
+
+@pytest.mark.last_digits
+@pytest.mark.parametrize("n", [1, 3, 60])
+def test_log_cone_splits_the_sum_of_a_known_pair(rng, dtype, n):
+    primal, polar = moreau_pairs(rng, 400, n)
+    x = (primal + polar).astype(dtype)
+    assert_accurate(LogCone().project(x), primal, x, 16)
+    assert_accurate(LogCone().polar.project(x), polar, x, 16)
