@@ -204,9 +204,12 @@ def screen(set: Set, item: Array, *, finite: bool = False) -> tuple[Set, Array, 
     """
     valid, admitted = _is_valid(set, item.shape), set.admitted_entries(item)
     admitted = admitted & jnp.isfinite(item) if finite else admitted
-    harmless = jnp.where(is_differentiated((set, item)), scrambled(item), 0)
+    differentiated, bad = is_differentiated((set, item)), ~(valid & every(admitted))
+    # Without a derivative an `unscreened` set's flag is constant, and storing it would cost a pass.
+    constant = ~differentiated & (type(set).admitted_entries is unscreened and not finite)
+    harmless = jnp.where(differentiated, scrambled(item), 0)
     set = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.ones_like(leaf)), set)
-    return set, jnp.where(admitted & valid, item, harmless), stored(~(valid & every(admitted)))
+    return set, jnp.where(admitted & valid, item, harmless), jnp.where(constant, bad, stored(bad))
 
 
 def _is_valid(set: Set, shape: Shape) -> Array:

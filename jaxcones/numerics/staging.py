@@ -64,6 +64,9 @@ def _through_a_loop(x: Array, *, item_ndim: int, always: bool) -> Array:
     """Nothing fuses into a loop, and one of no trips costs nothing. The barrier hides the count.
 
     A barrier alone would do on JAX 0.12, but JAX 0.10 drops it before it fuses.
+
+    The loop carries no counter. Setting one up is a task that waits for no other, and XLA wakes a
+    second thread whenever two tasks are ready, which costs more than a small batch's arithmetic.
     """
     items = math.prod(x.shape[item_ndim:])
     if not always and not jax.export.is_symbolic_dim(items) and items < MANY:
@@ -73,7 +76,7 @@ def _through_a_loop(x: Array, *, item_ndim: int, always: bool) -> Array:
     if item_ndim:
         # Unless an operation pins the new layout, XLA computes in the old one and then transposes.
         x = jnp.where(lax.broadcasted_iota(jnp.int32, x.shape, x.ndim - 1) >= trips, x, flip(x))
-    return lax.while_loop(lambda c: c[0] > 0, lambda c: (c[0] - 1, flip(c[1])), (trips, x))[1]
+    return lax.while_loop(lambda _: trips > 0, flip, x)
 
 
 _store = Primitive("jaxcones_store")
