@@ -40,8 +40,7 @@ class _ExponentialLayout(Cone):
 
     @Cone.at_unit_scale
     def project_item(self, x: Array) -> Array:
-        point = self._to_scs(_part(False, self._to_scs(x)))
-        return jnp.where(every(jnp.isfinite(x)), point, jnp.nan)
+        return self._to_scs(_part(False, self._to_scs(x)))
 
     @Cone.at_unit_scale
     def project_polar_item(self, x: Array) -> Array:
@@ -169,7 +168,8 @@ def _cases(polar: bool, v: Array, rays: tuple[Triple, Triple]) -> tuple[Array, A
     in_cone, in_polar = _dot(v, rays[1]) <= 0, _dot(v, rays[0]) <= 0
     signs = jnp.where(x < 0, 1, 0) + jnp.where(y > 0, 2, 0) + jnp.where(z > 0, 4, 0)
     kept = jnp.where(third, signs, jnp.where(in_cone, 7, 0)) ^ (7 * polar)
-    general, kept = has_bits(jnp.where(third | in_cone | in_polar, kept, 8), 8, [1, 2, 4])
+    closed = (third | in_cone | in_polar) & every(jnp.isfinite(v))
+    general, kept = has_bits(jnp.where(closed, kept, 8), 8, [1, 2, 4])
     return general, kept
 
 
@@ -181,6 +181,8 @@ def _part(polar: bool, v: Array) -> Array:
     general, kept = _cases(polar, v, rays)
     # On the other cone's boundary, rounding may give this product another sign than in `_cases`.
     length = jnp.where(general, jnp.maximum(_dot(v, ray), 0) / _dot(ray, ray), 0)
+    # Marking a bad point here spares the last pass, which vectorises worst, a test for each entry.
+    length = jnp.where(every(jnp.isfinite(v)), length, jnp.nan)
     return jnp.where(kept, v, combination([length], [assemble(ray)]))
 
 
