@@ -1,5 +1,6 @@
 """Mapping a function of one item over the batch axes of a point and of a set's parameters."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,9 @@ from jax import Array
 
 from jaxcones.core.pytree import Pytree, field_metadata
 from jaxcones.core.sharding import keeping_sharding
+from jaxcones.numerics.chunks import LONG, can_regroup, map_in_chunks
 from jaxcones.numerics.fusion import fused
+from jaxcones.numerics.staging import SHORT
 
 Shape = tuple[int, ...]
 
@@ -56,7 +59,8 @@ def map_items(fun: Callable[[Any, Array], Any], owner: Any, x: Array, item_ndim:
     """`fun(owner, item)` for each item of `x`, with each item's own parameters.
 
     There is one `vmap` for each batch axis and no reshape, so a sharded batch stays sharded.
-    A parameter that the batch shares is not copied.
+    A parameter that the batch shares is not copied. A long batch of short items that cannot be
+    sharded may go in chunks.
     """
     split = x.ndim - item_ndim
     batch = batch_shape(owner, x.shape[:split])
@@ -71,7 +75,21 @@ def map_items(fun: Callable[[Any, Array], Any], owner: Any, x: Array, item_ndim:
     def mapped(arrays: list[Array], item: Array) -> Any:
         return fun(jax.tree.unflatten(structure, arrays), item)
 
+    x, count = jnp.broadcast_to(x, batch + x.shape[split:]), math.prod(batch)
+    own = {i: arrays[i] for i, axes in enumerate(mapped_axes) if any(axes)}
+    if (
+        can_regroup(count)
+        and count >= LONG
+        and math.prod(x.shape[len(batch) :]) <= SHORT
+        and not jax.typeof(x).sharding.mesh.explicit_axes
+        and all(all(mapped_axes[i]) for i in own)
+    ):
+        results = map_in_chunks(
+            lambda one: mapped([one[0].get(i, a) for i, a in enumerate(arrays)], one[1]),
+            jax.tree.map(lambda a: jax.lax.collapse(a, 0, len(batch)), (own, x)),
+        )
+        return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:]), results)
+
     for axis in reversed(range(len(batch))):
         mapped = jax.vmap(mapped, in_axes=([0 if m[axis] else None for m in mapped_axes], 0))
-    x = jnp.broadcast_to(x, batch + x.shape[split:])
     return keeping_sharding(mapped, arrays, x, len(batch))
