@@ -26,21 +26,28 @@ Result = TypeVar("Result")
 
 
 class Factors(NamedTuple):
-    """U, s and V. If there is a `base`, U is its product with `left`, which is dear to form."""
+    """U, s and V. With a `gram`, U is `gram.scaled` times `left`, which is dear to form."""
 
     left: Array
     values: Array
     right: Array
-    base: Array | None = None
+    gram: "Gram | None" = None
 
     def with_values(self, values: Array) -> Array:
         """U·diag(values)·Vᴴ."""
-        product = from_factors(self.left, values, self.right)
-        return product if self.base is None else matmul(self.base, product)
+        if self.gram is None:
+            return from_factors(self.left, values, self.right)
+        down, up = powers_of_two(magnitude(values))
+        ratios = divide(values * down, self.values * self.gram.down)
+        # What all ratios share passes by V, whose departure from orthogonality is the main error.
+        shared, on_diagonal = ratios.mean(), jnp.eye(len(values), dtype=bool)
+        product = from_factors(self.right, ratios - shared, self.right)
+        product += jnp.where(on_diagonal, shared, 0).astype(product.dtype)
+        return times(matmul(self.gram.scaled, product), up)
 
     def formed(self) -> tuple[Array, Array, Array]:
         """U, s and V as arrays."""
-        return self.left if self.base is None else matmul(self.base, self.left), *self[1:3]
+        return self.left if self.gram is None else matmul(self.gram.scaled, self.left), *self[1:3]
 
 
 class Gram(NamedTuple):
@@ -103,7 +110,7 @@ def decomposed(
         right, squares = (x[..., ::-1] for x in lax.linalg.eigh(product, symmetrize_input=False))
         values = jnp.sqrt(jnp.maximum(squares, epsilon(squares) * squares[0]))
         left, values = times(right, divide(1.0, values)[None, :]), values * gram.up
-        return serves(values) & (squares[0] > 0), use(Factors(left, values, right, gram.scaled))
+        return serves(values) & (squares[0] > 0), use(Factors(left, values, right, gram))
 
     def fall_back(scaled: Array) -> Result:
         left, values, right = svd(scaled)
