@@ -1,9 +1,10 @@
 """The divided differences at the heart of both lifts' derivatives."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcones.numerics.arrays import divide, epsilon
+from jaxcones.numerics.derivatives import corrected
 from jaxcones.numerics.scaling import magnitude
 from jaxcones.numerics.staging import stored
 
@@ -34,8 +35,11 @@ def divided_differences(
     noise = 8 * eps * jnp.maximum(sizes[0] * limit if separable else sizes[0], sizes[1])
     explains_rise = jnp.abs(rise - limit * run) <= noise
     use_limit = (jnp.abs(run) <= 8 * eps * sizes[0]) | (no_kink & explains_rise)
-    quotients = jnp.where(use_limit, limit, divide(rise, jnp.where(use_limit, 0, run)))
-    return quotients, use_limit & (jnp.abs(run) <= eps**0.5 * sizes[0])
+    tied = use_limit & (jnp.abs(run) <= eps**0.5 * sizes[0])
+    # A distant pair can meet the limit by chance, and then moves as its quotient does.
+    drift = (rise - lax.stop_gradient(limit) * run) * lax.stop_gradient(inverse_apart(run, tied))
+    limit = corrected(jnp.where(tied, limit, drift), limit)
+    return jnp.where(use_limit, limit, divide(rise, jnp.where(use_limit, 0, run))), tied
 
 
 def within_rounding(values: Array, sign: int = -1) -> Array:

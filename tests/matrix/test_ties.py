@@ -57,11 +57,13 @@ TIES = [[2, 2, 0.1, 0.1], [2, 2, 0, 0], [2, 2, 2, 0], [2, 0, 0, 0], [2, 2, 2, 2]
     [
         (jc.Stiefel(), [[1, 1, 1, 1], [2, 2, 0.5, 0.5], [3, 1, 1, 1]], (5, 4), float),
         (jc.NuclearBall(1.3), TIES, (4, 4), float),
+        # Here (pᵢ + pⱼ)/(sᵢ + sⱼ) equals its limit at 0 by chance.
+        (jc.NuclearBall(4.0), [[2, 2, 2, 2], [2.6, 2.2, 1.8, 1.4]] * 3, (4, 4), float),
         (jc.LowRank(2), [[2, 2, 0, 0], [2, 2, 1, 1], [3, 2, 0, 0]], (4, 6), complex),
         (jc.SpectralNormBall(1.5), TIES, (6, 4), float),
         (jc.SingularValues(Quartic(0.1)), TIES, (4, 5), complex),
     ],
-    ids=["stiefel", "nuclear", "low-rank", "spectral", "curved"],
+    ids=["stiefel", "nuclear", "chance", "low-rank", "spectral", "curved"],
 )
 def test_singular_values(rng, set, values, shape, dtype):
     x = with_values(rng, nearly(values), shape, dtype)
