@@ -76,7 +76,7 @@ def test_either_side_of_each_threshold_is_as_accurate_as_svd(rng, name, shape, k
 def test_one_dominant_value_next_to_underflow(rng, ball, radius, rest):
     values = np.tile(np.where(np.arange(N) == 0, 1, rest), (135, 1))
     x, radius = with_values(rng, values, (96, N), np.float32), np.float32(radius)
-    exact = by_svd(x.astype(float), lambda s: np.where(s > 0.5, radius, s * (s < radius)))
+    exact = by_svd(x.astype(float), lambda s: np.where(s > 0.5, radius, s * (s < 1e-3)))
     for scale in np.float32([1, 2.0**-100]):
         error = norms(project(ball(float(radius * scale)), x * scale) / scale - exact, 2)
         assert np.mean(error / norms(exact, 2)) <= 8 * eps(np.float32)
