@@ -19,6 +19,7 @@ GROUPS = [
     "max_norm",
     "correlation",
     "standard",
+    "requested",
     "overheads",
 ]
 # It compiles for a GPU and times nothing, so it runs only when it is named.

@@ -23,10 +23,12 @@ from jaxcones.matrix.polyhedron import EigenvaluePolyhedron
 from jaxcones.matrix.singular_values import (
     LowRank,
     NuclearBall,
+    Rotations,
     SingularValues,
     SpectralNormBall,
     Stiefel,
 )
+from jaxcones.matrix.transport import Birkhoff, Transport
 from jaxcones.solvers.conditional_gradient import frank_wolfe
 from jaxcones.solvers.gradient_projection import projected_gradient
 from jaxcones.solvers.max_norm import max_norm_distance, project_max_norm
@@ -37,17 +39,21 @@ from jaxcones.vector.box import Box, NonnegativeCone, ZeroCone
 from jaxcones.vector.capped import CappedRotatedCone
 from jaxcones.vector.epigraphs import BoxCone, L1NormCone
 from jaxcones.vector.exponential import ExpCone, RelativeEntropyCone
+from jaxcones.vector.order import MonotoneCone, Permutahedron
 from jaxcones.vector.polyhedron import Polyhedron
-from jaxcones.vector.power import PowerCone
+from jaxcones.vector.power import GeneralizedPowerCone, PowerCone
 from jaxcones.vector.second_order import RotatedCone, SecondOrderCone
+from jaxcones.vector.section import BoxSection
 from jaxcones.vector.simplex import CappedSimplex, Simplex, SparseSimplex
 from jaxcones.vector.transformed import Transformed
 
 __all__ = [
     "Affine",
     "Along",
+    "Birkhoff",
     "Box",
     "BoxCone",
+    "BoxSection",
     "CappedRotatedCone",
     "CappedSimplex",
     "ConditionNumberCone",
@@ -58,6 +64,7 @@ __all__ = [
     "Eigenvalues",
     "ExpCone",
     "Fantope",
+    "GeneralizedPowerCone",
     "Halfspace",
     "Hyperplane",
     "L1Ball",
@@ -69,16 +76,19 @@ __all__ = [
     "LogDetCone",
     "LowRank",
     "LowRankPSD",
+    "MonotoneCone",
     "NonnegativeCone",
     "NuclearBall",
     "NuclearNormCone",
     "PSDCone",
+    "Permutahedron",
     "Polyhedron",
     "PowerCone",
     "Product",
     "RelativeEntropyCone",
     "Report",
     "RotatedCone",
+    "Rotations",
     "SecondOrderCone",
     "Set",
     "Simplex",
@@ -91,6 +101,7 @@ __all__ = [
     "Stiefel",
     "SumLargestEigenvaluesCone",
     "Transformed",
+    "Transport",
     "ZeroCone",
     "constrain",
     "frank_wolfe",

@@ -132,3 +132,12 @@ def _raised(x, product):
     """The positive root of a·(a − x) = product."""
     root = mp.sqrt(x * x + 4 * product)
     return (x + root) / 2 if x > 0 else 2 * product / (root - x)
+
+
+def permutahedron(x, vertex):
+    """By SciPy's isotonic regression, in float64."""
+    from scipy.optimize import isotonic_regression
+
+    order, point = np.argsort(x), np.empty(len(x))
+    point[order] = x[order] - isotonic_regression(x[order] - np.sort(vertex)).x
+    return point

@@ -14,11 +14,11 @@ from jaxcones.matrix.eigenvalues import PSDCone
 from jaxcones.vector.box import NonnegativeCone, ZeroCone
 from jaxcones.vector.epigraphs import BoxCone, L1NormCone
 from jaxcones.vector.exponential import ExpCone
-from jaxcones.vector.power import PowerCone
+from jaxcones.vector.power import GeneralizedPowerCone, PowerCone
 from jaxcones.vector.second_order import SecondOrderCone
 
-# In the order of SCS's rows. `f` is the old name of `z`.
-_KEYS = "z f l bl bu bsize q s cs ep ed p d nuc_m nuc_n ell1 sl_n sl_k"
+# In the order of SCS's rows. `f` is the old name of `z`, and `pnd` is CVXPY's.
+_KEYS = "z f l bl bu bsize q s cs ep ed p pnd d nuc_m nuc_n ell1 sl_n sl_k"
 _CVXPY = {"zero": "z", "nonneg": "l", "soc": "q", "psd": "s", "exp": "ep", "p3d": "p"}
 
 
@@ -63,6 +63,9 @@ def scs_blocks(description: Any, layout: str) -> Iterator[tuple[Any, int]]:
     yield from [(exponential, 3)] * sum(sizes("ep"))
     yield from [(exponential.dual, 3)] * sum(sizes("ed"))
     yield from _powers(dims.get("p", []))
+    for alpha in dims.get("pnd", []):
+        cone = GeneralizedPowerCone(as_array(alpha, "from_scs: each entry under 'pnd'").ravel())
+        yield cone, cone.alpha.size + 1
     spectral: list[Any] = [LogDetCone(n) for n in sizes("d")]
     spectral += [NuclearNormCone(m, n) for m, n in pairs("nuc_m", "nuc_n")]
     yield from ((cone, cone.item_length) for cone in spectral)

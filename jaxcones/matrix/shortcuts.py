@@ -39,6 +39,10 @@ class Ones(Box):
         return cls(one, one)
 
 
+class ProperOnes(Ones):
+    """The same with det(U·Vᵀ) held at 1, so that the least singular value carries a sign."""
+
+
 def kept_interval(spectrum_map: SpectrumMap) -> tuple[Array | float, Array | None] | None:
     """Bounds within which the map changes no value, if it is known to have some."""
     interval = _INTERVALS.get(spectrum_map.kernel)

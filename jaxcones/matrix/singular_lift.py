@@ -10,7 +10,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxcones.core.solution import Report
 from jaxcones.matrix import ties
-from jaxcones.matrix.shortcuts import LARGE, Ones, alone, kept_interval, with_factors
+from jaxcones.matrix.shortcuts import LARGE, Ones, ProperOnes, alone, kept_interval, with_factors
 from jaxcones.matrix.spectrum import SpectrumMap, linearize_spectrum
 from jaxcones.numerics.arrays import (
     adjoint,
@@ -32,7 +32,7 @@ from jaxcones.numerics.gram import Factors, Gram, decomposed
 from jaxcones.numerics.loops import unless, varying_like
 from jaxcones.numerics.polar import polar_factor
 from jaxcones.numerics.rules import custom_jvp, plus_vanishing
-from jaxcones.numerics.singular import svd
+from jaxcones.numerics.singular import is_reflection, proper, svd
 
 # A move couples sᵢ with sⱼ, through their difference, and with −sⱼ, through their sum.
 _SIGNS = (-1, 1)
@@ -51,6 +51,10 @@ def _rebuild(matrix: Array, factors: Factors, projected: Array) -> Array:
     return either(every(projected == factors.values), matrix, factors.with_values(projected))
 
 
+def _oriented(spectrum_map: SpectrumMap, factors: tuple[Array, Array, Array]) -> Any:
+    return proper(*factors) if isinstance(spectrum_map.owner, ProperOnes) else factors
+
+
 @custom_jvp
 def _lift_tall(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, Report | None]:
     """A large matrix takes the cheapest method that certifies itself, and `svd` is the last."""
@@ -62,11 +66,16 @@ def _lift_tall(spectrum_map: SpectrumMap, matrix: Array) -> tuple[Array, Array, 
         (extra, projected), report = own(factors.values)
         return extra, _rebuild(matrix, factors, projected), report
 
+    def by_svd(matrix: Array) -> tuple[Array, Array, Report | None]:
+        return lift(Factors(*_oriented(spectrum_map, svd(matrix))))
+
     if not is_large:
-        return lift(Factors(*svd(matrix)))
+        return by_svd(matrix)
     if isinstance(spectrum_map.owner, Ones):
-        point = unless(*polar_factor(matrix), lambda x: lift(Factors(*svd(x)))[1], matrix)
-        return alone(point)
+        done, point = polar_factor(matrix)
+        if isinstance(spectrum_map.owner, ProperOnes):
+            done &= ~is_reflection(point)
+        return alone(unless(done, point, lambda x: by_svd(x)[1], matrix))
 
     gram = Gram.of(matrix)
     if not (interval := kept_interval(spectrum_map)):
@@ -91,6 +100,7 @@ def _lift_tall_jvp(primals: Any, tangents: Any) -> Any:
     constant = lax.stop_gradient(matrix)
     is_large = matrix.shape[1] >= LARGE
     fixed = decomposed(Factors.formed, Gram.of(constant)) if is_large else svd(constant)
+    fixed = _oriented(spectrum_map, fixed)
     unresolved = tuple(within_rounding(fixed[1], sign) for sign in _SIGNS)
     values = _following(matrix, unresolved, *fixed)[1]
     (extra, projected), report, push, jacobian = linearize_spectrum(spectrum_map, values, fixed[2])

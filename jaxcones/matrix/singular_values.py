@@ -10,7 +10,8 @@ from jaxcones.core.cones import Cone
 from jaxcones.core.inputs import as_count
 from jaxcones.core.pytree import Parameter, parameter, static
 from jaxcones.core.sets import Requirements, Set
-from jaxcones.matrix.shortcuts import Ones
+from jaxcones.core.solution import Result
+from jaxcones.matrix.shortcuts import Ones, ProperOnes
 from jaxcones.matrix.singular_lift import singular_lift
 from jaxcones.matrix.spectral_set import (
     Lift,
@@ -90,6 +91,34 @@ class Stiefel(SpectralSet):
 
     def spectra(self, x: Array) -> Set:
         return Ones.like(x)
+
+
+class Rotations(SpectralSet):
+    """The real orthogonal n × n matrices of determinant 1. The set is not convex.
+
+    A matrix of negative determinant is turned round along its least singular vector.
+
+    >>> print(jc.Rotations().project([[3, 0, 0], [0, -2, 0], [0, 0, 1]]).round(4) + 0)
+    [[ 1.  0.  0.]
+     [ 0. -1.  0.]
+     [ 0.  0. -1.]]
+    """
+
+    lift = Lift(singular_lift)
+    accepts_complex = False
+
+    def item_requirements(self, shape: Shape) -> Requirements:
+        yield shape[0] == shape[1], "square matrices"
+
+    def nonconvexity(self, shape: Shape) -> str | None:
+        return "a mean of rotations is not a rotation" if shape[0] > 1 else None
+
+    def spectra(self, x: Array) -> Set:
+        return ProperOnes.like(x)
+
+    def linear_min_item(self, c: Array) -> Result:
+        """All rotations have one norm, so the nearest to −C has the least ⟨C, X⟩."""
+        return self.project_item(-c)
 
 
 class SingularValues(LiftedSet):

@@ -22,8 +22,10 @@ from jaxcones.vector.box import Box
 from jaxcones.vector.capped import CappedRotatedCone
 from jaxcones.vector.epigraphs import BoxCone, L1NormCone
 from jaxcones.vector.exponential import ExpCone, RelativeEntropyCone
-from jaxcones.vector.power import PowerCone
+from jaxcones.vector.order import MonotoneCone
+from jaxcones.vector.power import GeneralizedPowerCone, PowerCone
 from jaxcones.vector.second_order import RotatedCone, SecondOrderCone
+from jaxcones.vector.section import BoxSection
 
 
 class Lift(NamedTuple):
@@ -118,9 +120,9 @@ def is_positional(set: Set) -> bool:
     """Whether a set is known to change when the entries are permuted."""
     if isinstance(set, DerivedCone):
         return is_positional(set.cone)
-    if isinstance(set, Box) and not is_traced(set):
-        return any(np.any(a != a[..., :1]) for a in np.atleast_1d(set.lower, set.upper))
+    if isinstance(set, Box | BoxSection) and not is_traced(set):
+        vectors = set.lower, set.upper, getattr(set, "weights", 1)
+        return any(np.any(a != a[..., :1]) for a in np.atleast_1d(*vectors))
     radial = SecondOrderCone | RotatedCone | CappedRotatedCone
-    return isinstance(
-        set, radial | ExpCone | RelativeEntropyCone | PowerCone | BoxCone | L1NormCone
-    )
+    curved = ExpCone | RelativeEntropyCone | PowerCone | GeneralizedPowerCone
+    return isinstance(set, radial | curved | BoxCone | L1NormCone | MonotoneCone)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcones.numerics.arrays import inner
 from jaxcones.numerics.derivatives import known_value
@@ -43,6 +43,9 @@ def shrink_tail(
 
 def with_norm(x: Array, length: Array, *, at_most: bool) -> Array:
     """x rescaled to a norm of `length`, or only shrunk to it."""
+    if jnp.iscomplexobj(x):
+        parts = with_norm(jnp.concatenate([x.real, x.imag]), length, at_most=at_most)
+        return lax.complex(*jnp.split(parts, 2))
     size, squared, finite = measure_tail(x, 0)
     down, up = powers_of_two(size)
     if not at_most:

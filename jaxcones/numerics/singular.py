@@ -3,7 +3,16 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcones.numerics.arrays import adjoint, assemble, divide, squared_modulus, times
+from jaxcones.numerics.arrays import (
+    adjoint,
+    assemble,
+    divide,
+    first_true,
+    largest,
+    matmul,
+    squared_modulus,
+    times,
+)
 from jaxcones.numerics.scaling import magnitude, powers_of_two
 from jaxcones.numerics.staging import pinned, stored
 from jaxcones.numerics.tiny_eigen import Vector, complement, three_by_three, two_by_two
@@ -20,6 +29,30 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     down, up = powers_of_two(magnitude(matrix))
     left, values, right = lax.linalg.svd(times(matrix, down), full_matrices=False)
     return left, values * up, adjoint(right)
+
+
+def is_reflection(orthogonal: Array) -> Array:
+    """Whether the determinant of a real orthogonal matrix is −1."""
+    if len(orthogonal) > 3:
+        return jnp.linalg.slogdet(orthogonal)[0] < 0
+
+    def determinant(rows: list[Vector]) -> Array:
+        minors = ([row[:j] + row[j + 1 :] for row in rows[1:]] for j in range(len(rows)))
+        cofactors = [(-1) ** j * determinant(m) if m else 1 for j, m in enumerate(minors)]
+        return _dot(rows[0], cofactors)  # type: ignore[arg-type]
+
+    return determinant([list(row) for row in orthogonal]) < 0
+
+
+def proper(left: Array, values: Array, right: Array) -> tuple[Array, Array, Array]:
+    """The same real square matrix with det(U·Vᵀ) = 1: the least value takes the sign."""
+    if len(values) > 3:
+        mirrored = is_reflection(matmul(left, right.T))
+    else:
+        mirrored = is_reflection(left) ^ is_reflection(right)
+    last = jnp.arange(len(values), dtype=jnp.int32) == first_true(-values == largest(-values))
+    flipped = stored(mirrored & last)
+    return jnp.where(flipped[None, :], -left, left), jnp.where(flipped, -values, values), right
 
 
 def _dot(u: Vector, v: Vector) -> Array:

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from jaxcones.numerics.arrays import divide, epsilon, every, largest, times, total
+from jaxcones.numerics.arrays import divide, epsilon, largest, times, total
 from jaxcones.numerics.derivatives import known_value
 from jaxcones.numerics.loops import repeat, varying_like
-from jaxcones.numerics.roots import bracketed_root, by_platform, first_reached, middle_float
+from jaxcones.numerics.roots import by_platform, first_reached, middle_float
 from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import direction
 from jaxcones.numerics.staging import pinned, stored
@@ -19,8 +18,6 @@ from jaxcones.numerics.staging import pinned, stored
 _MAX_STEPS = 200
 # The entries of a long vector that one leader stands for in the first search.
 _GROUP = 20
-# An entry this many times as far below 0 as the largest is from 0 is probably a mask.
-_MASKED = 1024
 
 
 class _Search(NamedTuple):
@@ -114,37 +111,43 @@ def above_threshold(x: Array, mass: Array, slope: int = 0) -> Array:
 def _above_threshold_jvp(slope: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     result = above_threshold(*primals, slope)
     (x, mass), (move, d_mass) = primals, tangents
-    tangent = _share_out(result > 0, move, d_mass, slope)
+    tangent = share_out(result > 0, move, d_mass, slope)
     if not slope:  # A mass of 0 can only grow, and goes to the largest entries.
-        tangent += _equal_parts((mass == 0) & _is_largest(x), d_mass)
+        tangent += equal_parts((mass == 0) & is_largest(x), d_mass)
     return result, tangent
 
 
-def _share_out(free: Array, move: Array, mass: Array, slope: int = 0) -> Array:
+def share_out(free: Array, move: Array, mass: Array, slope: int = 0) -> Array:
     """The free entries of `move`, shifted alike so that they sum to `mass`, and 0 elsewhere."""
     weight = divide(1.0, total(free.astype(move.dtype)) + slope)
     return jnp.where(free, move - (total(jnp.where(free, move, 0)) - mass) * weight, 0)
 
 
-def _equal_parts(chosen: Array, mass: Array) -> Array:
+def equal_parts(chosen: Array, mass: Array) -> Array:
+    """`mass`, shared alike by the chosen entries."""
     return jnp.where(chosen, mass * stored(divide(1.0, total(chosen.astype(mass.dtype)))), 0)
 
 
-def _is_largest(x: Array) -> Array:
+def is_largest(x: Array) -> Array:
+    """Which entries tie for the largest, unless all are masks."""
     return (x == stored(largest(x))) & (x > -jnp.inf)
+
+
+def _phases(x: Array) -> Array:
+    return jnp.vectorize(direction)(jnp.where(x == 0, 1, x))
 
 
 def with_moduli(moduli: Array, x: Array) -> Array:
     """New moduli with the signs or phases of `x`. Zero counts as positive."""
     if jnp.iscomplexobj(x):
-        return times(jnp.vectorize(direction)(x), moduli)
+        return times(_phases(x), moduli)
     return jnp.where(x < 0, -moduli, moduli)
 
 
 def moduli_of(x: Array) -> Array:
     """|x|, with a derivative at 0 that agrees with `with_moduli`."""
     if jnp.iscomplexobj(x):
-        return (x.conj() * jnp.vectorize(direction)(x)).real
+        return (x.conj() * _phases(x)).real
     return jnp.where(x < 0, -x, x)
 
 
@@ -154,95 +157,6 @@ def onto_l1_ball(x: Array, radius: Array) -> Array:
     inside = total(moduli) <= radius
     shrunk = with_moduli(above_threshold(moduli, jnp.where(inside, 0, radius), 0), x)
     return jnp.where(inside & (radius > 0), x, shrunk)
-
-
-def _less_threshold(x: Array, mass: Array, upper: Array) -> Array:
-    """x − θ, for a θ at which clip(x − θ, 0, upper) sums to `mass`."""
-    return by_platform(
-        lambda: _capped_by_newton(x, mass, upper),
-        lambda: _capped_by_pieces(pinned(x), mass, pinned(upper)),
-    )
-
-
-def _capped_by_pieces(x: Array, mass: Array, upper: Array) -> Array:
-    """Measured from the last entry to fill, the points where entries fill up are resolved."""
-
-    def shortfall(x: Array, theta: Array) -> Array:
-        return mass - total(jnp.clip(x - theta, 0, upper))
-
-    least = float(jnp.finfo(x.dtype).min)
-    near = x - first_reached(lambda theta: shortfall(x, theta) >= 0, least, largest(x), x)
-    fills = near - upper
-    base = first_reached(lambda t: shortfall(near, t) >= 0, least, jnp.zeros_like(mass), fills)
-    free = (near >= base) & (fills < base)
-    return pinned(near - base) + divide(shortfall(near, base), total(free.astype(x.dtype)))
-
-
-def _capped_by_newton(x: Array, mass: Array, upper: Array) -> Array:
-    most, top = float(jnp.finfo(x.dtype).max), largest(x)
-    # Masks would drag the first guess and the bracket far from the entries that matter.
-    near = x >= jnp.maximum(-_MASKED * (jnp.abs(top) + mass), -most)
-    reach = jnp.minimum(upper, mass)
-    enough = total(jnp.where(near, reach, 0)) >= mass
-    bottom = -largest(jnp.where(near | (~enough & (x >= -most)), -x, -most))
-    # A power of two keeps the sum finite, and rounds alike whether or not products are fused.
-    down = 0.5 ** len(x).bit_length()
-    start = (total(jnp.where(near, x * down, 0)) - mass * down) / total(
-        jnp.where(near, down, 0 * mass)
-    )
-    reach = largest(reach)
-
-    def recentre(_: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, bottom, top, start = carry
-
-        def shortfall(theta: Array) -> tuple[Array, Array, Array]:
-            # A bound below the rounding of θ gives a jump, and no slope to follow.
-            free = (x >= theta) & (x - upper < theta)
-            filled = total(jnp.clip(x - theta, 0, upper))
-            return mass - filled, total(free.astype(x.dtype)), 2 * epsilon(x) * mass
-
-        low = bottom - reach
-        low = jnp.maximum(low - 2 * epsilon(x) * jnp.abs(low), -most)
-        theta = bracketed_root(shortfall, low, jnp.minimum(top, most), start)
-        return x - theta, bottom - theta, top - theta, jnp.zeros_like(start)
-
-    # θ is rounded on the scale of x. Measured from it, a second search resolves that of the mass.
-    return lax.fori_loop(0, 2, recentre, varying_like((x, bottom, top, start), mass, upper))[0]
-
-
-@custom_jvp
-def between_thresholds(x: Array, mass: Array, upper: Array) -> Array:
-    """clip(x − θ, 0, upper), for the θ at which it sums to `mass`. Entries may be −inf."""
-    return jnp.clip(_less_threshold(x, mass, upper), 0, jnp.minimum(upper, mass))
-
-
-@functools.partial(between_thresholds.defjvp, symbolic_zeros=True)
-def _between_thresholds_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The free entries keep the sum. At a vertex there are none, and a move of x changes nothing.
-
-    There the sum is kept by the next entries to fill or, if all are full, by the last to fill.
-    """
-    x, mass, upper = lax.stop_gradient(primals)
-    still = [isinstance(tangent, SymbolicZero) for tangent in tangents]
-    move, d_mass, d_upper = (
-        jnp.zeros_like(a) if zero else da
-        for a, da, zero in zip(primals, tangents, still, strict=True)
-    )
-    shifted = _less_threshold(x, mass, upper)
-    result = jnp.clip(shifted, 0, jnp.minimum(upper, mass))
-    # At a vertex the search may stop within its rounding of a bound, instead of on it.
-    vertex = stored(largest(jnp.minimum(shifted, upper - shifted)) <= 4 * epsilon(x) * mass)
-    free = ~vertex & (shifted > 0) & (shifted < upper)
-    full = shifted >= jnp.where(vertex, 0.5, 1) * upper
-    capped = jnp.where(full, d_upper, 0)
-    rest = d_mass - total(capped)
-    tangent = capped + _share_out(free, move, rest)
-    if not all(still[1:]):
-        waiting = ~full & (upper > 0) & (x > -jnp.inf)
-        last = stored(every(~waiting)) & full & (upper > 0)
-        turn = pinned(jnp.where(waiting, x, jnp.where(last, upper - x, -jnp.inf)))
-        tangent += _equal_parts(vertex & _is_largest(turn), rest)
-    return known_value(between_thresholds, result, *primals), tangent
 
 
 def kth_largest(x: Array, k: int) -> Array:

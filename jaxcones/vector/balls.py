@@ -1,4 +1,4 @@
-"""Balls and spheres of the ℓ1, ℓ2 and ℓ∞ norms, centred at 0."""
+"""Balls and spheres of the ℓ1, ℓ2 and ℓ∞ norms, centred at 0. A complex entry counts by modulus."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +8,7 @@ from jaxcones.core.calls import unscreened
 from jaxcones.core.pytree import Parameter, parameter
 from jaxcones.core.sets import Requirements, Set
 from jaxcones.core.solution import Report, Result, Status
-from jaxcones.numerics.arrays import every, one_hot_at_largest
+from jaxcones.numerics.arrays import every, one_hot_at_largest, times
 from jaxcones.numerics.radial import with_norm
 from jaxcones.numerics.scaling import direction
 from jaxcones.numerics.thresholds import above_threshold, moduli_of, onto_l1_ball, with_moduli
@@ -21,8 +21,13 @@ def radius_requirements(radius: Array) -> Requirements:
     yield radius >= 0, "radius ≥ 0"
 
 
+def _signs(c: Array) -> Array:
+    return with_moduli((c != 0).astype(c.real.dtype), c) if jnp.iscomplexobj(c) else jnp.sign(c)
+
+
 class _Ball(Set):
     radius: Parameter = parameter(default=1.0)
+    accepts_complex = True
 
     def requirements(self) -> Requirements:
         return radius_requirements(self.radius)
@@ -33,7 +38,7 @@ class _Ball(Set):
 
     def linear_min_item(self, c: Array) -> Result:
         endless = self.radius == jnp.inf
-        x = jnp.where(endless, 0, self.radius) * self._farthest(-c)
+        x = times(self._farthest(-c), jnp.where(endless, 0, self.radius))
         return x, Report.exact(c).flag(endless & ~every(c == 0), Status.UNBOUNDED)
 
 
@@ -48,7 +53,7 @@ class L1Ball(_Ball):
         return onto_l1_ball(x, self.radius)
 
     def _farthest(self, c: Array) -> Array:
-        return jnp.where(one_hot_at_largest(jnp.abs(c)), jnp.sign(c), 0)
+        return jnp.where(one_hot_at_largest(moduli_of(c)), _signs(c), 0)
 
 
 class L2Ball(_Ball):
@@ -77,14 +82,18 @@ class LinfBall(_Ball):
     separable = True
 
     def project_item(self, x: Array) -> Array:
-        return clip(x, -self.radius, self.radius)
+        if not jnp.iscomplexobj(x):
+            return clip(x, -self.radius, self.radius)
+        inside = (moduli_of(x) <= self.radius) & (self.radius > 0)
+        return jnp.where(inside, x, with_moduli(jnp.where(inside, 0, self.radius), x))
 
     def _farthest(self, c: Array) -> Array:
-        return jnp.sign(c)
+        return _signs(c)
 
 
 class _Sphere(Set):
     radius: Parameter = parameter(default=1.0)
+    accepts_complex = True
 
     def requirements(self) -> Requirements:
         return size_requirements("radius", self.radius)

@@ -11,7 +11,8 @@ from jaxcones.numerics.arrays import choose, epsilon, every, one_hot_at_largest,
 from jaxcones.numerics.derivatives import corrected
 from jaxcones.numerics.roots import bracketed_root, by_platform, first_reached
 from jaxcones.numerics.scaling import magnitude, powers_of_two
-from jaxcones.numerics.thresholds import above_threshold, between_thresholds, moduli_of, with_moduli
+from jaxcones.numerics.sections import between_thresholds
+from jaxcones.numerics.thresholds import above_threshold, moduli_of, with_moduli
 from jaxcones.vector.box import bounds_requirements, check_bounds, length_requirements
 
 

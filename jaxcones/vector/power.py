@@ -1,25 +1,34 @@
-"""The three-dimensional power cone.
+"""The power cones, Π xᵢ^αᵢ ≥ ‖z‖.
 
-Moreau's decomposition splits |z| into r + μ. The primal part is (x′, y′, ±r) and the polar part
-(−ξ, −η, ±μ), where x′ − ξ = x and x′ξ = αrμ, and likewise for y with 1 − α. That leaves one
-equation, x′^α·y′^(1−α) = r, which is monotone in the ratio of r to μ. The unknown is the smaller
-of the two over the larger, so that both keep their digits.
+Moreau's decomposition splits ‖z‖ into r + μ. The primal part is (x′, r) and the polar part
+(−ξ, μ), where x′ᵢ − ξᵢ = xᵢ and x′ᵢξᵢ = αᵢrμ. That leaves one equation, Π x′ᵢ^αᵢ = r, which is
+monotone in the ratio of r to μ. The unknown is the smaller of the two over the larger, so that
+both keep their digits.
 """
 
 import math
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxcones.core.batching import Shape
 from jaxcones.core.cones import Cone
 from jaxcones.core.pytree import Parameter, parameter
 from jaxcones.core.sets import Requirements
-from jaxcones.numerics.arrays import assemble, divide, epsilon
+from jaxcones.numerics.arrays import assemble, divide, epsilon, total
+from jaxcones.numerics.derivatives import corrected
 from jaxcones.numerics.entrywise import combination
 from jaxcones.numerics.loops import repeat, varying_like
 from jaxcones.numerics.roots import split_by_product
 from jaxcones.numerics.rules import custom_jvp
+from jaxcones.numerics.scaling import norm
+
+# The entries of x or of α: a few scalars, which vectorise across a batch, or one vector.
+Entries = list[Array]
+_FEW = 4
 
 
 class PowerCone(Cone):
@@ -48,29 +57,70 @@ class PowerCone(Cone):
         return _part(True, x, self.alpha)
 
 
+class GeneralizedPowerCone(Cone):
+    """{(x₁ … xₖ, z …): Π xᵢ^αᵢ ≥ ‖z‖, x ≥ 0}. The entries after the first k are z.
+
+    Args:
+        alpha: k positive exponents that sum to 1. Any axes before the last are a batch.
+
+    >>> print(jc.GeneralizedPowerCone([0.5, 0.25, 0.25]).contains([[4, 1, 1, 2], [4, 1, 1, 3]]))
+    [ True False]
+    """
+
+    alpha: Parameter = parameter(1)
+
+    def check_fields(self) -> None:
+        if not self.alpha.ndim:
+            raise ValueError("GeneralizedPowerCone needs a vector alpha, but got one number")
+
+    def requirements(self) -> Requirements:
+        yield self.alpha > 0, "alpha > 0"
+        # Loose enough for exponents that were typed to five digits. They are normalised.
+        yield abs(self.alpha.sum(-1) - 1) <= 1e-4, "exponents alpha that sum to 1"
+
+    def item_requirements(self, shape: Shape) -> Requirements:
+        k = self.alpha.shape[-1]
+        yield shape[0] > k, f"more entries than its {k} exponents"
+
+    @Cone.at_unit_scale
+    def project_item(self, x: Array) -> Array:
+        return _general_part(False, x, self.alpha)
+
+    @Cone.at_unit_scale
+    def project_polar_item(self, x: Array) -> Array:
+        return _general_part(True, x, self.alpha)
+
+
 # The projection.
 
 
+def _sum(terms: Iterable[Array]) -> Array:
+    first, *rest = map(total, terms)
+    return sum(rest, first)
+
+
+def _all(test: Callable[[Array], Array], entries: Entries) -> Array:
+    return _sum((~test(x)).astype(jnp.int32) for x in entries) == 0
+
+
 def _shares(ratio: Array, mostly_kept: Array) -> tuple[Array, Array]:
-    """r and μ for |z| = 1."""
+    """r and μ for ‖z‖ = 1."""
     larger = 1 / (1 + ratio)
     smaller = ratio * larger
     return jnp.where(mostly_kept, larger, smaller), jnp.where(mostly_kept, smaller, larger)
 
 
-def _surplus(
-    ratio: Array, mostly_kept: Array, x: Array, y: Array, alpha: Array
-) -> tuple[Array, Array]:
-    """log(x′^α·y′^(1−α)/r) for |z| = 1, and its rate of fall in log(r/μ)."""
+def _surplus(ratio: Array, mostly_kept: Array, x: Entries, alpha: Entries) -> tuple[Array, Array]:
+    """log(Π x′^α/r) for ‖z‖ = 1, and its rate of fall in log(r/μ)."""
     r, mu = _shares(ratio, mostly_kept)
     value = rate = jnp.zeros_like(r)
-    for entry, weight in (x, alpha), (y, 1 - alpha):
+    for entry, weight in zip(x, alpha, strict=True):
         raised, lift = split_by_product(entry, weight * r * mu)
         # For a negative entry x′ may underflow, and x′/r is αμ/ξ.
         over = jnp.where(entry < 0, lift, raised)
         term = _log_quotient(jnp.where(entry < 0, weight * mu, over), jnp.where(entry < 0, over, r))
-        value += weight * term
-        rate += weight * divide(mu * raised + r * lift, raised + lift)
+        value += total(weight * term)
+        rate += total(weight * divide(mu * raised + r * lift, raised + lift))
     return value, rate
 
 
@@ -81,106 +131,127 @@ def _log_quotient(top: Array, bottom: Array) -> Array:
     return 2 * jnp.log(jnp.sqrt(top) / jnp.sqrt(bottom))
 
 
-def _search(x: Array, y: Array, alpha: Array) -> tuple[Array, Array]:
-    """The ratio for |z| = 1, or 0 in the closed-form cases, and whether r is the larger share."""
+def _search(x: Entries, alpha: Entries) -> tuple[Array, Array]:
+    """The ratio for ‖z‖ = 1, or 0 in the closed-form cases, and whether r is the larger share."""
     # x′ can be as large as √ratio, so the ratio counts as 0 only below eps².
-    depth = 76.0 if x.dtype == jnp.float64 else 36.0
-    rough = [a.astype(jnp.float32) for a in (x, y, jnp.clip(alpha, 1e-7, 1 - 1e-7))]
+    dtype = x[0].dtype
+    depth = 76.0 if dtype == jnp.float64 else 36.0
+    rough = jax.tree.map(lambda a: a.astype(jnp.float32), (x, [a.clip(1e-7) for a in alpha]))
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle, width = bracket
         value, _ = _surplus(jnp.exp(-jnp.abs(middle)), middle > 0, *rough)
         return middle + jnp.where(value > 0, width, -width), width / 2
 
-    start = varying_like(jnp.float32(0), *rough), jnp.float32(depth / 2)
+    start = varying_like(jnp.float32(0), *x, *alpha), jnp.float32(depth / 2)
     log_ratio, _ = repeat(12, halve, start)
     mostly_kept, floor = log_ratio > 0, math.exp(-depth)
 
     def newton(ratio: Array) -> Array:
         """Where the equation is too flat for float32, it is linear in the ratio itself."""
-        value, rate = _surplus(jnp.maximum(ratio, floor), mostly_kept, x, y, alpha)
+        value, rate = _surplus(jnp.maximum(ratio, floor), mostly_kept, x, alpha)
         step = divide(jnp.where(mostly_kept, -value, value), rate)
         return jnp.clip(jnp.maximum(ratio, floor) * (1 + step), 0, 2)
 
     ratio = repeat(
-        3 if x.dtype == jnp.float64 else 2, newton, jnp.exp(-jnp.abs(log_ratio)).astype(x.dtype)
+        3 if dtype == jnp.float64 else 2, newton, jnp.exp(-jnp.abs(log_ratio)).astype(dtype)
     )
     return jnp.where(ratio > floor, ratio, 0), mostly_kept
 
 
 def _least_z(like: Array) -> float:
-    """A smaller z moves x and y by less than their rounding."""
+    """A smaller z moves x by less than its rounding."""
     return epsilon(like) / 16
 
 
 @custom_jvp
-def _split(x: Array, y: Array, z: Array, alpha: Array) -> tuple[Array, ...]:
-    """(x′, y′, r) and (ξ, η, μ) for a point of unit scale with z ≥ 0."""
+def _split(x: Entries, z: Array, alpha: Entries) -> tuple[Entries, Array, Entries, Array]:
+    """x′, r, ξ and μ, for a point of unit scale with z ≥ 0."""
     size = jnp.maximum(z, _least_z(z))
-    ratio, mostly_kept = _search(x / size, y / size, alpha)
+    ratio, mostly_kept = _search([entry / size for entry in x], alpha)
     r, mu = _shares(ratio, mostly_kept)
     product = jnp.where(z > 0, (r * size) * (mu * size), 0)
-    parts = []
-    for entry, weight in (x, alpha), (y, 1 - alpha):
+    new, xi = [], []
+    for entry, weight in zip(x, alpha, strict=True):
         raised, lift = split_by_product(entry, weight * product)
-        exact = jnp.maximum(entry, 0), jnp.maximum(-entry, 0)
-        parts.append(
-            [jnp.where(product > 0, a, b) for a, b in zip((raised, lift), exact, strict=True)]
-        )
-    return parts[0][0], parts[1][0], r * z, parts[0][1], parts[1][1], mu * z
+        new.append(jnp.where(product > 0, raised, jnp.maximum(entry, 0)))
+        xi.append(jnp.where(product > 0, lift, jnp.maximum(-entry, 0)))
+    return new, r * z, xi, mu * z
+
+
+def _signed_part(polar: bool, x: Entries, z: Array, alpha: Entries) -> Entries:
+    sign = jnp.where(z < 0, -1, 1).astype(z.dtype)
+    new, r, xi, mu = _split(x, sign * z, alpha)
+    return [*(-entry for entry in xi), sign * mu] if polar else [*new, sign * r]
 
 
 def _part(polar: bool, v: Array, alpha: Array) -> Array:
     """The projection of a point of unit scale onto the cone, or onto its polar."""
-    sign = jnp.where(v[2] < 0, -1, 1).astype(v.dtype)
-    x, y, r, xi, eta, mu = _split(v[0], v[1], sign * v[2], alpha)
-    return assemble([-xi, -eta, sign * mu] if polar else [x, y, sign * r])
+    return assemble(_signed_part(polar, [v[0], v[1]], v[2], [alpha, 1 - alpha]))
+
+
+def _general_part(polar: bool, v: Array, exponents: Array) -> Array:
+    """The same for any number of exponents and any length of z."""
+    k, z = len(exponents), v[len(exponents) :]
+    x, alpha = (list(a) if k <= _FEW else [a] for a in (v[:k], exponents / total(exponents)))
+    if len(z) == 1:
+        part = _signed_part(polar, x, z[0], alpha)
+        return assemble(part) if k <= _FEW else jnp.append(*part)
+    size = norm(z)
+    *head, length = _signed_part(polar, x, size, alpha)
+    # On the plane z = 0 the direction of z has no derivative, but the projection has.
+    resolved, share = size >= _least_z(size), _share_on_plane(x, size, alpha)
+    flat = corrected(
+        (1 - share if polar else share) * z, divide(*lax.stop_gradient((length, size))) * z
+    )
+    tail = jnp.where(resolved, length / jnp.where(resolved, size, 1) * z, flat)
+    return jnp.append(assemble(head) if k <= _FEW else head[0], tail)
 
 
 # The derivative.
 
 
+def _share_on_plane(x: Entries, z: Array, alpha: Entries) -> Array:
+    """r/z as z tends to 0, where Π x′^α is C·(rμ)^p: 1 for p < ½, and 0 for p > ½."""
+    pairs = list(zip(x, alpha, strict=True))
+    powers = [jnp.where(entry > 0, 0, jnp.where(entry < 0, a, a / 2)) for entry, a in pairs]
+    power = _sum(powers)
+    tied = (jnp.abs(power - 0.5) <= 2 * epsilon(z)) & (z < _least_z(z))
+    log_factor = _sum(
+        p * jnp.log(a) + (a - 2 * p) * jnp.log(jnp.where(tied & (entry != 0), jnp.abs(entry), 1))
+        for (entry, a), p in zip(pairs, powers, strict=True)
+    )
+    between = 1 / (1 + jnp.exp(jnp.clip(-2 * log_factor, -40, 40)))
+    share = jnp.where(tied, between, (power < 0.5).astype(z.dtype))
+    return jnp.where(_all(lambda entry: entry >= 0, x), 1, share)
+
+
 @_split.defjvp
 def _split_jvp(primals: Any, tangents: Any) -> Any:
-    """Differentiates x′ξ = αs and y′η = (1 − α)s for s = rμ, and the logarithm of the equation."""
-    (x, y, z, alpha), (dx, dy, dz, d_alpha) = primals, tangents
-    parts = new_x, new_y, r, xi, eta, mu = _split(*primals)
-    beta, s = 1 - alpha, r * mu
-    resolved = z >= _least_z(z)
-    curved = resolved & (s > 0) & (new_x > 0) & (new_y > 0)
-    over_x, over_y = (
-        jnp.where(curved, 1 / jnp.where(curved, a, 1), 0) for a in (new_x + xi, new_y + eta)
-    )
-    x_kept, y_kept, z_kept = (a.astype(x.dtype) for a in (x >= 0, y >= 0, r > mu))
-    keep_x, keep_y = (
-        jnp.where(curved, new_x * over_x, x_kept),
-        jnp.where(curved, new_y * over_y, y_kept),
-    )
-    lifted = alpha * xi * over_x + beta * eta * over_y
-    weight = divide(1.0, mu * (alpha * keep_x + beta * keep_y) + r * lifted)
-    tilt = (
-        xi * over_x
-        - eta * over_y
-        + jnp.log(jnp.where(curved, new_x, 1))
-        - jnp.log(jnp.where(curved, new_y, 1))
-    )
+    """Differentiates x′ᵢξᵢ = αᵢs for s = rμ, and the logarithm of the equation."""
+    (x, z, alpha), (dx, dz, d_alpha) = primals, tangents
+    parts = new, r, xi, mu = _split(*primals)
+    s, indices, resolved = r * mu, range(len(x)), z >= _least_z(z)
+    curved = resolved & (s > 0) & _all(lambda entry: entry > 0, new)
+    over = [jnp.where(curved, 1 / jnp.where(curved, new[i] + xi[i], 1), 0) for i in indices]
+    keep = [jnp.where(curved, new[i] * over[i], (x[i] >= 0).astype(z.dtype)) for i in indices]
+    lifted = _sum(alpha[i] * xi[i] * over[i] for i in indices)
+    weight = divide(1.0, mu * _sum(alpha[i] * keep[i] for i in indices) + r * lifted)
+    straight = jnp.where(resolved, (r > mu).astype(z.dtype), _share_on_plane(*primals))
+    by_z, pull = jnp.where(curved, lifted * r * weight, straight), s * weight
 
-    # On the plane z = 0 with one of x and y negative, the other's exponent decides.
-    exponent = jnp.where(x > y, alpha, beta)
-    tied = divide(jnp.maximum(x, y), jnp.maximum(x, y) - 2 * jnp.minimum(x, y))
-    flat = jnp.where(exponent == 0.5, tied, (exponent > 0.5).astype(x.dtype))
-    flat = jnp.where(jnp.minimum(x, y) >= 0, 1, jnp.where(jnp.maximum(x, y) <= 0, 0, flat))
-    by_z = jnp.where(curved, lifted * r * weight, jnp.where(resolved, z_kept, flat))
+    def through(i: int) -> Array:
+        tilt = xi[i] * over[i] + jnp.log(jnp.where(curved, new[i], 1))
+        return combination([pull * alpha[i] * over[i], pull * tilt], [dx[i], d_alpha[i]])
 
-    pull = s * weight
-    by_others = pull * alpha * over_x, pull * beta * over_y, pull * tilt
-    others = combination(by_others, (dx, dy, d_alpha))
+    others = _sum(map(through, indices))
     dr = others + combination([by_z], [dz])
 
-    def raised(keep: Array, move: Array, over: Array, weight: Array, sign: int) -> Array:
+    def raised(i: int) -> Array:
         # The Jacobian is symmetric, which gives the entry for z without cancellation.
-        turn = (over * weight * (mu - r)) * others + (over * weight * pull) * dz
-        return keep * move + turn + (sign * over * s) * d_alpha
+        share = over[i] * alpha[i]
+        turn = (share * (mu - r)) * others + (share * pull) * dz
+        return keep[i] * dx[i] + turn + (over[i] * s) * d_alpha[i]
 
-    d_new_x, d_new_y = raised(keep_x, dx, over_x, alpha, 1), raised(keep_y, dy, over_y, beta, -1)
-    return parts, (d_new_x, d_new_y, dr, d_new_x - dx, d_new_y - dy, dz - dr)
+    d_new = list(map(raised, indices))
+    return parts, (d_new, dr, [d_new[i] - dx[i] for i in indices], dz - dr)

@@ -8,7 +8,8 @@ from jaxcones.core.inputs import as_count
 from jaxcones.core.pytree import Parameter, on_host, parameter, static
 from jaxcones.core.sets import Requirements, Set
 from jaxcones.numerics.arrays import every, one_hot_at_largest
-from jaxcones.numerics.thresholds import above_threshold, between_thresholds, kth_largest
+from jaxcones.numerics.sections import between_thresholds
+from jaxcones.numerics.thresholds import above_threshold, kth_largest
 from jaxcones.vector.box import length_requirements
 
 

@@ -1,0 +1,121 @@
+"""Nonnegative matrices with given sums of the rows and the columns."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
+
+from jaxcones.core.batching import Shape
+from jaxcones.core.inputs import check_stopping
+from jaxcones.core.pytree import Parameter, parameter, static
+from jaxcones.core.sets import Requirements, Set
+from jaxcones.core.solution import Report, Result
+from jaxcones.matrix.transport_newton import Stopping, balance
+from jaxcones.numerics.arrays import total
+from jaxcones.numerics.derivatives import known_value
+from jaxcones.numerics.laplacian import column_sums, row_sums, shifts
+from jaxcones.numerics.rules import custom_jvp
+from jaxcones.numerics.scaling import magnitude, powers_of_two
+
+
+class _Plans(Set):
+    tol: float | None = static(default=None, kw_only=True)
+    max_iterations: int | None = static(default=None, kw_only=True)
+    item_ndim = 2
+
+    def check_fields(self) -> None:
+        self.tol, self.max_iterations = check_stopping(
+            type(self).__name__, self.tol, self.max_iterations
+        )
+
+    def admitted_entries(self, x: Array) -> Array:
+        return x < jnp.inf
+
+    def _with_sums(self, x: Array, rows: Array, columns: Array) -> Result:
+        stopping = self.tol, self.max_iterations
+        if len(rows) >= len(columns):
+            return _project(stopping, x, rows, columns)
+        plan, report = _project(stopping, x.T, columns, rows)
+        return plan.T, report
+
+
+class Transport(_Plans):
+    """{X: X ≥ 0, with these sums of the rows and of the columns}.
+
+    An entry of −inf is a mask, and gives 0. If the masks leave no plan, the status is `INFEASIBLE`.
+
+    Args:
+        rows: Nonnegative, with zeros allowed. Any axes before the last are a batch.
+        columns: The same. They must have the total of `rows`, and are rescaled to it exactly.
+        tol: The error allowed in a sum, relative to that sum or the mean one. By default rounding.
+        max_iterations: Newton's steps, by default 500.
+
+    >>> print(jc.Transport([1, 2], [1, 1, 1]).project([[4, 0, 0], [0, 0, 0]]).round(4))
+    [[1. 0. 0.]
+     [0. 1. 1.]]
+    """
+
+    rows: Parameter = parameter(1)
+    columns: Parameter = parameter(1)
+
+    def check_fields(self) -> None:
+        super().check_fields()
+        if not self.rows.ndim or not self.columns.ndim:
+            raise ValueError("Transport needs vectors of row and column sums, but got one number")
+
+    def requirements(self) -> Requirements:
+        for sums in self.rows, self.columns:
+            yield (sums >= 0) & (sums < jnp.inf), "finite sums ≥ 0"
+        first, second = self.rows.sum(-1), self.columns.sum(-1)
+        # Loose enough for sums that were normalised in float32.
+        yield abs(first - second) <= 2e-5 * first, "rows and columns with equal totals"
+
+    def item_requirements(self, shape: Shape) -> Requirements:
+        m, n = self.rows.shape[-1], self.columns.shape[-1]
+        yield shape == (m, n), f"{m} × {n} matrices, as it has that many sums"
+
+    def project_item(self, x: Array) -> Result:
+        down = powers_of_two(magnitude(self.rows))[0]
+        wanted, given = total(self.rows * down), total(self.columns * down)
+        factor = jnp.where(given > 0, wanted / jnp.where(given > 0, given, 1), 1)
+        return self._with_sums(x, self.rows, self.columns * factor)
+
+
+class Birkhoff(_Plans):
+    """The doubly stochastic matrices: `Transport` with every sum 1, and with its masks and options.
+
+    The projection is a soft permutation with exact zeros. The larger x is, the harder it is.
+
+    >>> print(jc.Birkhoff().project([[1, 0], [0, 0]]).round(4))
+    [[0.75 0.25]
+     [0.25 0.75]]
+    """
+
+    def item_requirements(self, shape: Shape) -> Requirements:
+        yield shape[0] == shape[1], "square matrices"
+
+    def project_item(self, x: Array) -> Result:
+        ones = jnp.ones(len(x), x.dtype)
+        return self._with_sums(x, ones, ones)
+
+
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
+def _project(stopping: Stopping, x: Array, rows: Array, columns: Array) -> tuple[Array, Report]:
+    plan, _, report = balance(x, rows, columns, stopping)
+    return plan, report
+
+
+@_project.defjvp
+def _project_jvp(stopping: Stopping, primals: Any, tangents: Any) -> Any:
+    """On the support, the move is shifted by rows and columns until it has the sums' moves."""
+    plan, support, report = balance(*lax.stop_gradient(primals), stopping)
+    move, d_rows, d_columns = tangents
+    solve = shifts(support.astype(plan.dtype))
+    move = jnp.where(support, move, 0)
+    for _ in range(2):  # The second round removes the first one's rounding.
+        u, v = solve(row_sums(move) - d_rows, column_sums(move) - d_columns)
+        move = jnp.where(support, move - u[:, None] - v[None, :], 0)
+    plan = known_value(lambda *args: _project(stopping, *args)[0], plan, *primals)
+    return (plan, report), (move, zero_from_primal(report))
