@@ -41,6 +41,7 @@ def _within_budget() -> Iterator[tuple[str, jc.Set, Shape]]:
     for cone in jc.ExpCone(), jc.RelativeEntropyCone(), jc.PowerCone(0.3):
         yield type(cone).__name__, cone, (3,)
         yield f"{type(cone).__name__}.dual", cone.dual, (3,)
+    yield "GeneralizedPowerCone", jc.GeneralizedPowerCone([0.2, 0.3, 0.5]), (5,)
     for set in (
         jc.L2Ball(),
         jc.L2Sphere(),
@@ -61,6 +62,7 @@ def _within_budget() -> Iterator[tuple[str, jc.Set, Shape]]:
         jc.NuclearBall(),
         jc.LowRank(1),
         jc.Stiefel(),
+        jc.Rotations(),
         jc.SingularValues(jc.L2Ball()),
     ):
         yield from ((type(set).__name__, set, (n, n)) for n in (2, 3))
@@ -78,6 +80,9 @@ def _without_waits() -> Iterator[tuple[str, jc.Set, Shape]]:
         jc.Halfspace(normal, 1),
         jc.Simplex(),
         jc.CappedSimplex(2),
+        jc.BoxSection(-1, 1, 2, normal),
+        jc.MonotoneCone(),
+        jc.Permutahedron(normal),
         jc.SparseSimplex(4),
         jc.L1Ball(),
         jc.L1Sphere(),
@@ -90,6 +95,12 @@ def _without_waits() -> Iterator[tuple[str, jc.Set, Shape]]:
     yield "NuclearNormCone", jc.NuclearNormCone(4, 4), (17,)
     yield "SumLargestEigenvaluesCone", jc.SumLargestEigenvaluesCone(4, 2), (11,)
     yield "LogDetCone", jc.LogDetCone(4), (12,)
+
+
+def _iterative() -> Iterator[tuple[str, jc.Set, Shape, int]]:
+    """Sets that stop on a tolerance, with the loops of the value and the gradient together."""
+    yield "Birkhoff", jc.Birkhoff(), (4, 4), 2
+    yield "Transport", jc.Transport(np.ones(16), np.full(8, 2)), (16, 8), 2
 
 
 @dataclasses.dataclass
@@ -160,18 +171,18 @@ def compiled(fun: Callable[..., jax.Array], *shapes: Shape, items: int = ITEMS) 
         return jax.jit(fun).lower(*args).compile().as_text()
 
 
-def _row(name: str, set: jc.Set, shape: Shape, budgeted: bool) -> bool:
+def _row(name: str, set: jc.Set, shape: Shape, budgeted: bool, loops: int = 0) -> bool:
     """Prints the counts of one set, and says whether it keeps its budgets."""
     value = count(compiled(set.project, shape))
     gradient = count(compiled(lambda x, w: jax.vjp(set.project, x)[1](w)[0], shape, shape))
     traffic, waits = value.bytes / (8 * ITEMS * math.prod(shape)), value.waits + gradient.waits
-    kept = not waits and (
+    kept = waits <= loops and (
         not budgeted
         or (
             value.kernels <= KERNELS and traffic <= TRAFFIC and gradient.kernels <= GRADIENT_KERNELS
         )
     )
-    budget = f"{KERNELS}, {TRAFFIC:g}×, {GRADIENT_KERNELS}, 0" if budgeted else "no wait"
+    budget = f"{KERNELS}, {TRAFFIC:g}×, {GRADIENT_KERNELS}, 0" if budgeted else f"{loops} waits"
     cells = f"`{name}`", " × ".join(map(str, shape)), value.kernels, f"{traffic:.1f}×"
     cells += gradient.kernels, waits, budget + ("" if kept else " **missed**")
     print("|", " | ".join(map(str, cells)), "|", flush=True)
@@ -223,10 +234,12 @@ def run() -> None:
     print("|---" * 7 + "|")
     kept = [_row(*case, budgeted=True) for case in _within_budget()]
     kept += [_row(*case, budgeted=False) for case in _without_waits()]
+    kept += [_row(*case, budgeted=False, loops=loops) for *case, loops in _iterative()]
     print("\n| Set | Item | Factorisations; [one that a batch can skip] | Of the gradient |")
     print("|---" * 4 + "|")
     for set in jc.Stiefel(), jc.SpectralNormBall(), jc.NuclearBall(), jc.LowRank(8):
         kept.append(_weight_row(set, (256, 64)))
-    kept += [_weight_row(set, (128, 128)) for set in (jc.PSDCone(), jc.EigenvalueBox(0.5, 2))]
+    for set in jc.PSDCone(), jc.EigenvalueBox(0.5, 2), jc.Rotations():
+        kept.append(_weight_row(set, (128, 128)))
     if not all(kept):
         raise SystemExit(f"{kept.count(False)} of {len(kept)} cases passed their budget.")

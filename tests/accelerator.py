@@ -26,6 +26,7 @@ OTHER_SIZES = [
     Case("capped-simplex-long", lambda s: jc.CappedSimplex(7.7 * s, 0.6 * s), (130,)),
     Case("sparse-simplex-long", lambda s: jc.SparseSimplex(9, 7.7 * s), (130,), convex=False),
     Case("l1-cone-long", lambda s: jc.L1NormCone(), (130,)),
+    Case("monotone-long", lambda s: jc.MonotoneCone(), (70,)),
     Case("nuclear-ball-square", lambda s: jc.NuclearBall(2.1 * s), (3, 3)),
 ]
 

@@ -88,6 +88,24 @@ CASES = [
     Case("zero", lambda s: jc.ZeroCone(), (2,)),
     Case("power", lambda s: jc.PowerCone(0.3), (3,), slack=2),
     Case("power-dual", lambda s: jc.PowerCone(0.8).dual, (3,), slack=2),
+    Case("generalized-power", lambda s: jc.GeneralizedPowerCone([0.2, 0.3, 0.5]), (5,), slack=2),
+    Case("monotone", lambda s: jc.MonotoneCone(decreasing=True), (5,)),
+    Case("permutahedron", lambda s: jc.Permutahedron(np.array([0.3, -1.1, 1.4, 0.7]) * s), (4,)),
+    Case(
+        "box-section",
+        lambda s: jc.BoxSection(
+            np.array([-INF, 0.1, -1, -0.4]) * s, 0.9 * s, 0.3 * s, [1.3, -0.6, 0.8, 0.4]
+        ),
+        (4,),
+    ),
+    Case("birkhoff", lambda s: jc.Birkhoff() if s == 1 else None, (3, 3), slack=2),
+    Case(
+        "transport",
+        lambda s: jc.Transport(np.array([1.37, 1.73]) * s, np.array([0.55, 1.61, 0.94]) * s),
+        (2, 3),
+        slack=2,
+    ),
+    Case("rotations", lambda s: jc.Rotations() if s == 1 else None, (3, 3), convex=False, slack=4),
     Case("box-cone", lambda s: jc.BoxCone([-INF, 0.2, -1], [0.5, 2, INF]), (4,)),
     Case("l1-cone", lambda s: jc.L1NormCone(), (4,)),
     Case("simplex", lambda s: jc.Simplex(1.7 * s), (5,)),

@@ -111,21 +111,25 @@ def lifted(fun, x, *moves):
 
 
 def power(v, alpha):
-    """Bisects on the logarithm of the ratio in which |z| splits between the cone and its polar."""
-    (x, y, z), alpha = v, mp.mpf(alpha)
-    if z == 0:
-        return [max(x, 0), max(y, 0), 0]
+    return generalized_power(v, [mp.mpf(alpha), 1 - mp.mpf(alpha)])
+
+
+def generalized_power(v, alpha):
+    """Bisects on the logarithm of the ratio in which ‖z‖ splits between the cone and its polar."""
+    x, z, alpha = v[: len(alpha)], v[len(alpha) :], [mp.mpf(a) / mp.fsum(alpha) for a in alpha]
+    if (size := mp.norm(z)) == 0:
+        return [*(max(entry, 0) for entry in x), *z]
 
     def point(log_ratio):
-        r, mu = abs(z) / (1 + mp.exp(-log_ratio)), abs(z) / (1 + mp.exp(log_ratio))
-        return [_raised(x, alpha * r * mu), _raised(y, (1 - alpha) * r * mu), r]
+        r, mu = size / (1 + mp.exp(-log_ratio)), size / (1 + mp.exp(log_ratio))
+        return [_raised(entry, a * r * mu) for entry, a in zip(x, alpha, strict=True)], r
 
     def deficit(log_ratio):
-        a, b, r = point(log_ratio)
-        return mp.log(r) - alpha * mp.log(a) - (1 - alpha) * mp.log(b)
+        raised, r = point(log_ratio)
+        return mp.log(r) - mp.fdot(alpha, map(mp.log, raised))
 
-    a, b, r = point(bisect(deficit, mp.mpf(-400), mp.mpf(400), 130))
-    return [a, b, mp.sign(z) * r]
+    raised, r = point(bisect(deficit, mp.mpf(-400), mp.mpf(400), 130))
+    return [*raised, *(entry * r / size for entry in z)]
 
 
 def _raised(x, product):

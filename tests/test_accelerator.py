@@ -14,7 +14,7 @@ from tests import properties
 from tests.accelerator import OTHER_SIZES, as_accelerator
 from tests.catalogue import QUICK_CASES, Case
 from tests.helpers import eps, norms
-from tests.vector import test_huge_bounds, test_standard
+from tests.vector import test_huge_bounds, test_section, test_standard
 
 # These are slow to compile, and their branches are those of other cases. The long run has them.
 REPEATS = {"affine", "polyhedron", "eigenvalue-polyhedron", "correlation", "condition-number"}
@@ -68,6 +68,7 @@ class TestUnderTheModel:
                 Case("log", lambda s: LogCone(), (4,)), np.float64, rng, 256, round, False
             )
 
+    test_sections = staticmethod(test_section.test_against_exact_arithmetic)
     test_huge_entries = staticmethod(test_standard.test_huge_entries_beside_a_small_total)
     test_long_rows = staticmethod(test_standard.test_long_rows_against_sorting)
     test_a_long_total = staticmethod(test_standard.test_a_long_row_keeps_its_total)

@@ -110,7 +110,8 @@ def _project(stopping: Stopping, x: Array, rows: Array, columns: Array) -> tuple
 @_project.defjvp
 def _project_jvp(stopping: Stopping, primals: Any, tangents: Any) -> Any:
     """On the support, the move is shifted by rows and columns until it has the sums' moves."""
-    plan, support, report = balance(*lax.stop_gradient(primals), stopping)
+    x, rows, columns = lax.stop_gradient(primals)
+    plan, support, report = balance(x, rows, columns, stopping)
     move, d_rows, d_columns = tangents
     solve = shifts(support.astype(plan.dtype))
     move = jnp.where(support, move, 0)

@@ -57,7 +57,7 @@ def _best_pool(left: Array, right: Array, low: Array, high: Array) -> Array:
     run = len(left)
     if run == 1:
         return 0.5 * low + 0.5 * high
-    inward, sizes = np.tri(run, dtype=low.dtype), np.arange(run, 0, -1, dtype=low.dtype)
+    inward, sizes = jnp.asarray(np.tri(run), low.dtype), np.arange(run, 0, -1, dtype=low.dtype)
     before, after = matmul(left - low, inward), matmul(right - low, inward.T)
     means = ((before + after[j]) * (1 / (sizes + j + 1)) for j in range(run))
     return low + largest(functools.reduce(jnp.minimum, means))

@@ -20,17 +20,30 @@ _MASKED = 1024
 
 
 class Section(NamedTuple):
-    """{y: lower ≤ y ≤ upper, Σ weights·y = mass}, for lower ≤ 0 ≤ upper, weights > 0, mass ≥ 0."""
+    """{y: lower ≤ y ≤ upper, Σ weights·y = mass}, for lower ≤ 0 ≤ upper, weights > 0, mass ≥ 0.
+
+    Attributes:
+        ends: The upper bounds, with lower ones of 0. Or both bounds, in either order.
+        scale: A factor of both bounds. Kept apart, it leaves a batch one copy of them to read.
+    """
 
     mass: Array
-    upper: Array
-    lower: Array | float = 0.0
+    ends: tuple[Array, ...]
     weights: Array | float = 1.0
+    scale: Array | float = 1.0
 
     @property
     def two_sided(self) -> bool:
         """Whether an entry may fall below 0."""
-        return not isinstance(self.lower, float)
+        return len(self.ends) == 2
+
+    @property
+    def lower(self) -> Array | float:
+        return jnp.minimum(*(self.scale * end for end in self.ends)) if self.two_sided else 0.0
+
+    @property
+    def upper(self) -> Array:
+        return functools.reduce(jnp.maximum, (self.scale * end for end in self.ends))
 
     def shares(self, y: Array) -> Array:
         """What each entry adds to the sum, once it is clipped."""
@@ -62,7 +75,7 @@ def less_threshold(x: Array, section: Section) -> Array:
     """x − θ, for a θ at which its clip lies in the section."""
     return by_platform(
         lambda: _by_newton(x, section),
-        lambda: _by_pieces(pinned(x), section._replace(upper=pinned(section.upper))),
+        lambda: _by_pieces(pinned(x), section._replace(ends=tuple(map(pinned, section.ends)))),
     )
 
 
@@ -85,7 +98,7 @@ def _by_pieces(x: Array, section: Section) -> Array:
 
 
 def _by_newton(x: Array, section: Section) -> Array:
-    mass, upper, lower, weights = section
+    mass, upper, lower, weights = section.mass, section.upper, section.lower, section.weights
     most, top = float(jnp.finfo(x.dtype).max), largest(x)
     # Masks would drag the first guess and the bracket far from the entries that matter.
     near = x >= jnp.maximum(-_MASKED * (jnp.abs(top) + mass), -most)
@@ -101,16 +114,16 @@ def _by_newton(x: Array, section: Section) -> Array:
 
     def recentre(round: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, bottom, top, start = carry
+        size = total(jnp.abs(section.shares(x - start))) if section.two_sided else mass
 
         def shortfall(theta: Array) -> tuple[Array, Array, Array]:
-            size = total(jnp.abs(section.shares(x - theta))) if section.two_sided else mass
             return section.shortfall(x - theta), section.slope(x, theta), 2 * epsilon(x) * size
 
         low = bottom - reach
         low = jnp.maximum(low - 2 * epsilon(x) * jnp.abs(low), -most)
-        theta = bracketed_root(shortfall, low, jnp.minimum(top, most), start)
-        theta = jnp.where(round == 0, section.centre(x, theta), theta)
-        return x - theta, bottom - theta, top - theta, jnp.zeros_like(start)
+        root = bracketed_root(shortfall, low, jnp.minimum(top, most), start)
+        theta = lax.cond(round == 0, section.centre, lambda _, root: root, x, root)
+        return x - theta, bottom - theta, top - theta, root - theta
 
     # θ is rounded on the scale of x. Measured from it, a second search resolves that of the mass.
     return lax.fori_loop(0, 2, recentre, varying_like((x, bottom, top, start), mass, upper))[0]
@@ -119,7 +132,7 @@ def _by_newton(x: Array, section: Section) -> Array:
 @custom_jvp
 def between_thresholds(x: Array, mass: Array, upper: Array) -> Array:
     """clip(x − θ, 0, upper), for the θ at which it sums to `mass`. Entries may be −inf."""
-    return jnp.clip(less_threshold(x, Section(mass, upper)), 0, jnp.minimum(upper, mass))
+    return jnp.clip(less_threshold(x, Section(mass, (upper,))), 0, jnp.minimum(upper, mass))
 
 
 @functools.partial(between_thresholds.defjvp, symbolic_zeros=True)
@@ -134,7 +147,7 @@ def _between_thresholds_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         jnp.zeros_like(a) if zero else da
         for a, da, zero in zip(primals, tangents, still, strict=True)
     )
-    shifted = less_threshold(x, Section(mass, upper))
+    shifted = less_threshold(x, Section(mass, (upper,)))
     result = jnp.clip(shifted, 0, jnp.minimum(upper, mass))
     # At a vertex the search may stop within its rounding of a bound, instead of on it.
     vertex = stored(largest(jnp.minimum(shifted, upper - shifted)) <= 4 * epsilon(x) * mass)

@@ -196,7 +196,7 @@ def _general_part(polar: bool, v: Array, exponents: Array) -> Array:
     x, alpha = (list(a) if k <= _FEW else [a] for a in (v[:k], exponents / total(exponents)))
     if len(z) == 1:
         part = _signed_part(polar, x, z[0], alpha)
-        return assemble(part) if k <= _FEW else jnp.append(*part)
+        return assemble(part) if k <= _FEW else jnp.append(part[0], part[1])
     size = norm(z)
     *head, length = _signed_part(polar, x, size, alpha)
     # On the plane z = 0 the direction of z has no derivative, but the projection has.

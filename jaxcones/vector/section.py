@@ -1,6 +1,5 @@
 """A box that one hyperplane cuts."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -79,7 +78,8 @@ class BoxSection(Set):
             yield sign * own.total <= room, f"a total that {length} entries within the bounds reach"
 
     def project_item(self, x: Array) -> Array:
-        return _project(*jnp.broadcast_arrays(x, *self._vectors()), self.total)
+        lower, upper, weights = (jnp.broadcast_to(a, x.shape) for a in self._vectors())
+        return _project(x, lower, upper, weights, self.total)
 
     def linear_min_item(self, c: Array) -> Result:
         """Entries that cost less for their weight than some price fill up, and dearer ones empty.
@@ -97,8 +97,8 @@ class BoxSection(Set):
 
 def _price(c: Array, lower: Array, upper: Array, weights: Array, wanted: Array) -> Array:
     """The least cost for a unit of weight at which the entries reach the total."""
-    ends = (weights * jnp.where(weights == 0, 0, bound) for bound in (lower, upper))
-    prices, *ends = lax.sort((jnp.where(weights == 0, jnp.inf, divide(c, weights)), *ends))
+    terms = (weights * jnp.where(weights == 0, 0, bound) for bound in (lower, upper))
+    prices, *ends = lax.sort((jnp.where(weights == 0, jnp.inf, divide(c, weights)), *terms))
     emptied = jnp.pad(lax.cumsum(jnp.minimum(*ends), reverse=True)[1:], (0, 1))
     reached = (jnp.cumsum(jnp.maximum(*ends)) + emptied >= wanted) & (prices < jnp.inf)
     dearest = largest(jnp.where(prices < jnp.inf, prices, -jnp.inf))
@@ -137,13 +137,14 @@ def _unclipped(
     """x − θ·weights. From the box's point nearest 0, in weights, the set is a `Section`."""
     origin = jnp.clip(0, lower, upper)
     mass = wanted - total(weights * origin)
-    unit = jnp.where(counts, jnp.where(mass < 0, -weights, weights), 1)
-    # Huge entries over small weights would overflow.
+    unit = jnp.where(counts, weights, 1)
+    # The sign makes the mass positive. Huge entries over small weights would overflow.
+    sign = jnp.where(mass < 0, -1, jnp.ones_like(mass))
     huge = jnp.maximum(magnitude(x - origin), jnp.abs(mass)) > limit
-    down, up = (jnp.where(huge, factor, jnp.ones_like(mass)) for factor in (1 / limit, limit))
-    y, *ends = (jnp.where(counts, (a - origin) * down / unit, 0) for a in (x, lower, upper))
-    bounds = (functools.reduce(extreme, ends) for extreme in (jnp.maximum, jnp.minimum))
-    y = less_threshold(y, Section(jnp.abs(mass) * down, *bounds, unit * unit))
+    down, up = decided(*(jnp.where(huge, factor * sign, sign) for factor in (1 / limit, limit)))
+    ends = tuple(jnp.where(counts, (bound - origin) / unit, 0) for bound in (lower, upper))
+    y = jnp.where(counts, (x - origin) * down / unit, 0)
+    y = less_threshold(y, Section(mass * down, ends, unit * unit, down))
     return jnp.where(counts, origin + y * unit * up, x)
 
 

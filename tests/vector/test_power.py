@@ -54,3 +54,46 @@ def test_jacobian_on_the_plane_z_is_zero(alpha, slope):
     x = np.tile([1.0, -2, 0], (8, 1))
     assert_allclose(references.jacobian(references.power, x[0], alpha)[2, 2], slope, atol=1e-10)
     assert_allclose(jacobians(alpha, x)[0], np.diag([1, 0, slope]), atol=1e-14)
+
+
+@pytest.mark.parametrize(("k", "tail"), [(3, 2), (9, 1)])
+def test_generalized_cone_against_mpmath(rng, k, tail):
+    alpha = rng.dirichlet(np.full(k, 0.7)).astype(np.float32).astype(float)
+    cone, shape = jc.GeneralizedPowerCone(alpha), (12, k + tail)
+    x = np.concatenate([rng.normal(size=shape), lopsided(rng, shape, 10), lopsided(rng, shape)])
+    x = np.concatenate([x, cone.project(x)[::3] * (1 + 1e-5 * rng.normal(size=shape))])
+    x = x.astype(np.float32).astype(float)
+    expected = references.evaluate(references.generalized_power, x, alpha)
+    for dtype in np.float32, np.float64:
+        assert_accurate(cone.project(x.astype(dtype)), expected, x, 16)
+    assert_accurate(cone.dual.project(-x), expected - x, x, 16)
+
+
+def test_generalized_jacobian_where_z_is_zero():
+    alpha = [0.25, 0.25, 0.5]
+    x = np.array([[1, 2, 3, 0, 0], [-1, 2, 3, 0, 0], [1, 2, -3, 0, 0], [1, -2, -3, 0, 0]], float)
+    expected = [references.jacobian(references.generalized_power, row, alpha) for row in x]
+    got = jax.jit(jax.vmap(jax.jacfwd(jc.GeneralizedPowerCone(alpha).project)))(x)
+    assert_allclose(got, expected, atol=1e-9)
+
+
+def test_cvxpy_rows_of_generalized_cones():
+    """At the optimum, the slack is the projection of slack minus multiplier."""
+    import cvxpy as cp
+
+    x, z = cp.Variable((3, 2)), cp.Variable(2)
+    alpha = np.array([[0.2, 0.6], [0.3, 0.1], [0.5, 0.3]])
+    rules = [cp.PowConeND(x, z, alpha), cp.PowCone3D(x[0, 0], x[1, 1], z[0], 0.4), cp.norm(x) <= 2]
+    problem = cp.Problem(cp.Maximize(z[0] + 2 * z[1] - cp.exp(x[0, 0])), rules)
+    data, chain, _ = problem.get_problem_data(cp.CLARABEL)
+    solution = chain.solve_via_data(problem, data)
+    assert len(data["dims"].pnd) == 2
+    slack, multiplier = np.array(solution.s), np.array(solution.z)
+    cone = jc.Product.from_scs(data["dims"], layout="clarabel")
+    assert_allclose(cone.project(slack - multiplier), slack, atol=2e-4)
+
+
+@pytest.mark.parametrize("alpha", [[0.5, 0.6], [1.0, 0.0], 1.0])
+def test_exponents_that_make_no_cone(alpha):
+    with pytest.raises(ValueError, match="alpha"):
+        jc.GeneralizedPowerCone(alpha)
