@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linear_sum_assignment
 
 import jaxcones as jc
-from tests.helpers import assert_derivative, assert_nearest, eps
+from tests.helpers import assert_accurate, assert_derivative, assert_nearest, eps
 
 
 def planted(rng, count, m, n):
@@ -28,7 +28,7 @@ def test_planted_plans_with_masks_and_zero_sums(rng, dtype, shape):
     x, plan = planted(rng, 40, *shape)
     solution = jc.Transport(plan.sum(2), plan.sum(1)).project_with_info(x.astype(dtype))
     assert solution.converged.all()
-    assert_allclose(solution.x, plan, atol=8192 * eps(dtype))
+    assert_accurate(solution.x, plan, np.where(x > -np.inf, x, 0), 2, 2)
     assert_allclose(solution.x.sum(2), plan.sum(2), atol=32 * eps(dtype) * plan.sum(2).max())
     assert not np.asarray(solution.x)[x == -np.inf].any()
 

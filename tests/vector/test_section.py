@@ -12,7 +12,7 @@ from tests.helpers import assert_accurate, eps
 
 def exact(x, lower, upper, total, weights):
     """The projection in rational arithmetic, by interpolation between two kinks."""
-    rows = np.clip([x, lower, upper, weights], -1e60, 1e60).T
+    rows = np.array([x, lower, upper, weights], float).clip(-1e60, 1e60).T
     rows = [[Fraction(float(a)) for a in row] for row in rows]
 
     def point(theta):
