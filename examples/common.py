@@ -4,6 +4,7 @@ import argparse
 import pathlib
 
 import matplotlib
+import numpy as np
 from tqdm import tqdm
 
 matplotlib.use("Agg")
@@ -23,6 +24,13 @@ def panels(count):
     """A row of axes."""
     figure, axes = plt.subplots(1, count, figsize=(4.6 * count, 3.6), layout="constrained")
     return figure, axes
+
+
+def learning_curve(axis, values, name):
+    """Plots a curve, and says in its label where it became NaN."""
+    failed = np.isnan(values)
+    label = f"{name}: NaN from step {failed.argmax()}" if failed.any() else name
+    axis.plot(values, "x" if failed.any() else "-", label=label)
 
 
 def save(result, options, name):

@@ -64,9 +64,7 @@ layers = {
 for name, layer in layers.items():
     losses = np.asarray(train(layer))
     print(f"{name}: test loss {losses[0]:.3f} at first, {losses[-1]:.3f} after {steps} steps")
-    failed = np.isnan(losses)
-    label = f"{name}: NaN from step {failed.argmax()}" if failed.any() else name
-    axis.plot(losses, "x" if failed.any() else "-", label=label)
+    common.learning_curve(axis, losses, name)
 axis.set(title="Covariances from a network", xlabel="step", ylabel="test negative log-likelihood")
 axis.legend()
 common.save(figure, options, "projection_layer.png")

@@ -200,7 +200,7 @@ def _general_part(polar: bool, v: Array, exponents: Array) -> Array:
     size = norm(z)
     *head, length = _signed_part(polar, x, size, alpha)
     # On the plane z = 0 the direction of z has no derivative, but the projection has.
-    resolved, share = size >= _least_z(size), _share_on_plane(x, size, alpha)
+    resolved, share = size >= _least_z(size), lax.stop_gradient(_share_on_plane(x, size, alpha))
     flat = corrected(
         (1 - share if polar else share) * z, divide(*lax.stop_gradient((length, size))) * z
     )
