@@ -5,6 +5,7 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
@@ -138,7 +139,9 @@ def _parts(move: Array, left: Array, right: Array) -> tuple[Array, Array, Array]
     inside = matmul(adjoint(left), turned)
     even = hermitian_part(inside)
     outside = turned - matmul(left, inside) if len(left) > len(right) else jnp.zeros_like(turned)
-    return even, inside - even, outside
+    # A real skew part has a diagonal of 0. Rounding there would be divided by the least value.
+    hollow = np.eye(len(even), dtype=bool) & (not jnp.iscomplexobj(even))
+    return even, jnp.where(hollow, 0, inside - even), outside
 
 
 def _row(x: Array) -> Array:

@@ -3,9 +3,10 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import zero_from_primal
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxcones.core.batching import Shape
 from jaxcones.core.inputs import check_stopping
@@ -13,9 +14,10 @@ from jaxcones.core.pytree import Parameter, parameter, static
 from jaxcones.core.sets import Requirements, Set
 from jaxcones.core.solution import Report, Result
 from jaxcones.matrix.transport_newton import Stopping, balance
-from jaxcones.numerics.arrays import total
+from jaxcones.numerics.arrays import one_hot_at_largest, total
 from jaxcones.numerics.derivatives import known_value
 from jaxcones.numerics.laplacian import column_sums, row_sums, shifts
+from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.rules import custom_jvp
 from jaxcones.numerics.scaling import magnitude, powers_of_two
 
@@ -107,16 +109,49 @@ def _project(stopping: Stopping, x: Array, rows: Array, columns: Array) -> tuple
     return plan, report
 
 
-@_project.defjvp
+@functools.partial(_project.defjvp, symbolic_zeros=True)
 def _project_jvp(stopping: Stopping, primals: Any, tangents: Any) -> Any:
     """On the support, the move is shifted by rows and columns until it has the sums' moves."""
-    x, rows, columns = lax.stop_gradient(primals)
-    plan, support, report = balance(x, rows, columns, stopping)
-    move, d_rows, d_columns = tangents
-    solve = shifts(support.astype(plan.dtype))
+    x, rows, columns = fixed = lax.stop_gradient(primals)
+    plan, z, report = balance(x, rows, columns, stopping)
+    still = [isinstance(tangent, SymbolicZero) for tangent in tangents]
+    move, d_rows, d_columns = (
+        jnp.zeros_like(a) if zero else da
+        for a, da, zero in zip(fixed, tangents, still, strict=True)
+    )
+    tangent = _with_moved_sums(plan > 0, move, 0 * rows, 0 * columns)
+    if not all(still[1:]):
+        support = _bridged(plan > 0, z, rows, columns)
+        tangent += _with_moved_sums(support, jnp.zeros_like(x), d_rows, d_columns)
+    plan = known_value(lambda *args: _project(stopping, *args)[0], plan, *primals)
+    return (plan, report), (tangent, zero_from_primal(report))
+
+
+def _with_moved_sums(support: Array, move: Array, d_rows: Array, d_columns: Array) -> Array:
+    solve = shifts(support.astype(move.dtype))
     move = jnp.where(support, move, 0)
     for _ in range(2):  # The second round removes the first one's rounding.
         u, v = solve(row_sums(move) - d_rows, column_sums(move) - d_columns)
         move = jnp.where(support, move - u[:, None] - v[None, :], 0)
-    plan = known_value(lambda *args: _project(stopping, *args)[0], plan, *primals)
-    return (plan, report), (move, zero_from_primal(report))
+    return move
+
+
+def _bridged(support: Array, z: Array, rows: Array, columns: Array) -> Array:
+    """The support, with the entries that carry mass between its parts once the sums move.
+
+    They lie on the shortest paths from one row, where entering an entry costs its gap below 0.
+    """
+    costs = jnp.where(support, 0, jnp.where((rows > 0)[:, None], jnp.maximum(-z, 0), jnp.inf))
+
+    def relax(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        to_columns = (state[0][:, None] + costs).min(0)
+        to_rows = jnp.where(support, to_columns[None, :], jnp.inf).min(1)
+        return jnp.minimum(to_rows, state[0]), (to_rows < state[0]).any()
+
+    start = jnp.where(one_hot_at_largest(rows), 0 * rows, jnp.inf), jnp.array(True)
+    paths = lax.while_loop(lambda s: s[1], relax, varying_like(start, z))[0][:, None] + costs
+    to_columns = paths.min(0, keepdims=True)
+    # A row of sum 0 can only grow, and would do so at its largest entry.
+    idle = jnp.where((rows == 0)[:, None] & (columns > 0)[None, :], z + to_columns, -jnp.inf)
+    growing = jax.vmap(one_hot_at_largest)(idle) & (idle > -jnp.inf)
+    return support | growing | ((paths == to_columns) & (paths < jnp.inf))

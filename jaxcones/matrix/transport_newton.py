@@ -20,7 +20,7 @@ from jaxcones.numerics.laplacian import column_sums, row_sums, shifts
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.roots import bracketed_root, by_platform, first_reached
 from jaxcones.numerics.scaling import magnitude, powers_of_two
-from jaxcones.numerics.staging import stored
+from jaxcones.numerics.staging import pinned, stored
 
 # The tolerance and the limit on the steps. None is the default.
 Stopping = tuple[float | None, int | None]
@@ -50,16 +50,31 @@ class _State(NamedTuple):
     empty: Array
 
 
-def _row_maxima(z: Array) -> Array:
-    """The largest entry of each row, and 0 for a row of masks."""
-    top = stored(z.max(1))
-    return jnp.where(top > -jnp.inf, top, 0)
+def _levelled(y: Array, is_open: Array, by_row_first: Array) -> Array:
+    """Y, shifted by rows and columns until their largest open entries are near 0.
+
+    A shift may be huge, and be undone by the next, so the entries are held in twice the precision.
+    """
+    high, low = y, jnp.zeros_like(y)
+    for axis, counted in (1, is_open & by_row_first), (0, is_open), (1, is_open):
+        top = jnp.where(counted, high, -jnp.inf).max(axis, keepdims=True)
+        high, lost = _two_sum(high, pinned(jnp.where(top > -jnp.inf, -top, 0)))
+        high, low = stored(_two_sum(high, low + lost))
+    return high
+
+
+def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """a + b, and what its rounding lost (Knuth)."""
+    both = a + b
+    second = both - a
+    lost = (a - (both - second)) + (b - second)
+    return both, jnp.where(jnp.isfinite(lost), lost, 0)
 
 
 def balance(
     y: Array, rows: Array, columns: Array, stopping: Stopping
 ) -> tuple[Array, Array, Report]:
-    """The projection, the support that its derivative has, and the report."""
+    """The projection, Z at a scale of its own, and the report."""
     eps = epsilon(y)
     tol = max(stopping[0] or 0, 8 * eps)
     limit = 500 if stopping[1] is None else stopping[1]
@@ -113,14 +128,14 @@ def balance(
             jnp.where(shrinks | grows, 1, jnp.maximum(damping, eps)),
             s.growing | grows,
             s.steps + 1,
-            _proves_empty(opened(y) > -jnp.inf, v, rows, columns),
+            _proves_empty(opened(y) > -jnp.inf, pinned(v), rows, columns),
         )
 
     def solved(s: _State) -> Array:
         return balanced(s) & (s.shrunk == 1)
 
-    z = y - _row_maxima(opened(y))[:, None]
-    z = z - _row_maxima(opened(z).T)[None, :]
+    # A huge entry fills the lesser of its two sums. The other entries of the greater still count.
+    z = _levelled(y, is_open, rows[:, None] <= columns[None, :])
     most = eps * float(jnp.finfo(y.dtype).max)
     z = jnp.where(y > -jnp.inf, jnp.clip(z * down, -most, most), y)
     z += 0.5 * jnp.minimum(rows[:, None].mean(), columns[None, :].mean())
@@ -128,18 +143,8 @@ def balance(
     start = varying_like(_State(z, error_of(z), one, one, no, jnp.int32(0), no), y, rows, columns)
     end = lax.while_loop(lambda s: ~(solved(s) | s.empty) & (s.steps < limit), step, start)
 
-    plan = jnp.maximum(opened(end.z), 0)
-    # A sum of 0 can only grow, and would do so at its largest entry.
-    by_row = jnp.where((columns > 0)[None, :] & (rows == 0)[:, None], end.z, -jnp.inf)
-    by_column = jnp.where((rows > 0)[:, None] & (columns == 0)[None, :], end.z, -jnp.inf)
-    support = (plan > 0) | _first_largest(by_row) | _first_largest(by_column.T).T
     report = Report.ended(end.error, end.steps, solved(end)).flag(end.empty, Status.INFEASIBLE)
-    return plan * up, support, report
-
-
-def _first_largest(z: Array) -> Array:
-    index = jnp.arange(z.shape[1], dtype=jnp.int32)[None, :]
-    return (index == lax.argmax(z, 1, jnp.int32)[:, None]) & (z > -jnp.inf)
+    return jnp.maximum(opened(end.z), 0) * up, end.z, report
 
 
 def _step_length(z: Array, move: Array, descent: Array) -> Array:

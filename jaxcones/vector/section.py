@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcones.core.batching import Shape
-from jaxcones.core.pytree import Parameter, on_host, parameter
+from jaxcones.core.inputs import cast_parameters
+from jaxcones.core.pytree import Parameter, is_traced, on_host, parameter
 from jaxcones.core.sets import Requirements, Set
 from jaxcones.core.solution import Result
 from jaxcones.numerics.arrays import (
@@ -68,7 +69,8 @@ class BoxSection(Set):
         yield from length_requirements(
             length, lower=own.lower, upper=own.upper, weights=own.weights
         )
-        xp: Any = np if isinstance(own.total, np.ndarray) else jnp
+        xp: Any = jnp if is_traced(own) else np
+        own = cast_parameters(own, jnp.asarray(own.weights)) if xp is jnp else own
         weights = xp.atleast_1d(own.weights)
         for sign in 1, -1:
             corner = xp.where(sign * weights > 0, own.upper, own.lower)
@@ -152,9 +154,9 @@ def _linear_piece(
     x: Array, lower: Array, upper: Array, weights: Array, wanted: Array, free: Array, full: Array
 ) -> Array:
     down = powers_of_two(magnitude(jnp.where(free, weights, 0)))[0]
-    x, normal = (
-        jnp.where(free, x, jnp.where(full, upper, lower)),
-        jnp.where(free, weights * down, 0),
-    )
+    normal = jnp.where(free, weights * down, 0)
+    # The total alone decides a lone free entry, however large its input is.
+    lone = (normal != 0) & (total((normal != 0).astype(x.dtype)) == 1)
+    x = jnp.where(free, jnp.where(lone, 0, x), jnp.where(full, upper, lower))
     excess = (total(weights * x) - wanted) * down
     return x - normal * divide(1.0, total(normal * normal)) * excess

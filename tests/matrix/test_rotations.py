@@ -8,6 +8,8 @@ from scipy.stats import special_ortho_group
 import jaxcones as jc
 from tests.helpers import assert_derivative, eps
 
+pytestmark = pytest.mark.last_digits
+
 
 def planted(rng, values):
     """U·diag(values)·Vᵀ for two rotations, and U·Vᵀ, which is nearest if only the least is < 0."""
@@ -53,3 +55,9 @@ def test_bad_input_names_its_cause():
         jc.Rotations().project(np.ones((3, 2)))
     with pytest.raises(ValueError, match="real"):
         jc.Rotations().project(np.eye(2) * 1j)
+
+
+def test_the_gradient_in_a_batch_of_nearly_singular_matrices():
+    x, weights = np.float32([[[[0, -1e-6], [1, 0]]] * 200, [[[-1.4, 2.1], [-1.3, 0.9]]] * 200])
+    gradient = jax.jit(jax.grad(lambda x, w: (jc.Rotations().project(x) * w).sum()))(x, weights)
+    assert_allclose(gradient[0], -0.5 * np.eye(2), atol=2e-6)

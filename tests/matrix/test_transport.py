@@ -8,6 +8,8 @@ from scipy.optimize import linear_sum_assignment
 import jaxcones as jc
 from tests.helpers import assert_accurate, assert_derivative, assert_nearest, eps
 
+pytestmark = pytest.mark.last_digits
+
 
 def planted(rng, count, m, n):
     """A sparse plan with empty rows and columns, and an input whose projection it is.
@@ -72,3 +74,29 @@ def test_bad_input_names_its_cause():
         jc.Transport([1, 2], [1, 1, 1]).project(np.ones((3, 2)))
     with pytest.raises(ValueError, match="square"):
         jc.Birkhoff().project(np.ones((3, 2)))
+
+
+def test_a_lone_matrix_that_is_nearly_uniform_is_not_refused(rng, dtype):
+    for x in (1 / 3 + 0.01 * rng.normal(size=(3000, 3, 3))).round(2).astype(dtype):
+        assert int(jc.Birkhoff().project_with_info(x).status) == jc.Status.CONVERGED
+
+
+def test_huge_padding_and_a_huge_entry_leave_the_others_their_digits(rng):
+    x = np.float32(0.3 * rng.normal(size=(3, 4)))
+    plans = jc.Transport([2, 1, 1], [1, 1, 1, 1])
+    mild, huge = (np.stack([x] * 3) for _ in range(2))
+    mild[0, :, 2], mild[1, 1], mild[2, 0, 3] = 0, 0, 8
+    huge[0, :, 2], huge[1, 1], huge[2, 0, 3] = -1e9, -1e30, 1e12
+    assert_allclose(plans.project(huge), plans.project(mild), atol=2e-6)
+
+
+def test_the_derivative_by_the_sums_is_one_sided_where_the_support_splits():
+    def plan(rows):
+        return jc.Transport(rows, np.ones(3)).project(
+            np.array([[3.0, 0, -1], [0, 3, 1], [0, -2, 3]])
+        )
+
+    rows, move = np.ones(3), np.array([1.0, 0, -1])
+    assert_allclose(
+        jax.jvp(plan, (rows,), (move,))[1], 8 * (plan(rows + move / 8) - plan(rows)), atol=1e-13
+    )

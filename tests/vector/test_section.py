@@ -1,6 +1,7 @@
 import bisect
 from fractions import Fraction
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -73,3 +74,10 @@ def test_an_empty_set_raises():
     with pytest.raises(ValueError, match="a total that 3 entries"):
         jc.BoxSection(0, 0.3, 1).project(np.ones(3))
     assert_allclose(jc.BoxSection(0, 0.1, 1).project(np.arange(10.0)), 0.1)
+
+
+def test_derivative_by_the_weights_alone_beside_a_huge_free_entry():
+    def second(weights):
+        return jc.BoxSection(0, 1, 1.0, weights).project(np.float32([0.5, -1e9]))[1]
+
+    assert_allclose(jax.grad(second)(np.float32([0.7, 0.9])), [-1 / 0.9, -0.3 / 0.81], rtol=1e-6)
