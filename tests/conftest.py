@@ -4,6 +4,7 @@ Most of its time goes to compiling, so it takes XLA's quickest settings unless `
 given. LLVM's optimiser changes rounding, so the files that test the last digits always keep it.
 """
 
+import collections
 import gc
 import os
 
@@ -24,6 +25,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 def pytest_addoption(parser):
     parser.addoption("--optimise", action="store_true", help="compile everything as for users")
+    parser.addoption("--long", action="store_true", help="also run the tests that are marked long")
 
 
 def pytest_configure(config):
@@ -35,11 +37,25 @@ def pytest_configure(config):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """The tests of a file share compiled programs, so one process takes them all."""
+def pytest_collection_modifyitems(config, items):
+    """Leaves out the long tests. One process takes all the others of a file, to share programs."""
+    seen = collections.Counter()
     for item in items:
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.module.__name__))
+        if marker := item.get_closest_marker("long"):
+            quick, test = marker.kwargs.get("quick", 0), item.nodeid.partition("[")[0]
+            seen[test] += 1
+            if isinstance(quick, int):
+                is_quick = seen[test] <= quick
+            else:
+                is_quick = any(f"[{name}" in item.name for name in quick)
+            if not is_quick:
+                item.add_marker("left_out")
+    if not config.getoption("long"):
+        left_out = [item for item in items if item.get_closest_marker("left_out")]
+        items[:] = [item for item in items if not item.get_closest_marker("left_out")]
+        config.hook.pytest_deselected(items=left_out)
 
 
 @pytest.fixture

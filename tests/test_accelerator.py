@@ -36,19 +36,22 @@ def test_the_model_changes_the_program_and_restores_it(rng):
     assert observe() == (True, {0})
 
 
-class TestUnderTheModel:
-    @pytest.fixture(autouse=True, scope="class")
-    @staticmethod
-    def _model():
-        with as_accelerator():
-            yield
+@pytest.fixture(scope="class")
+def model():
+    with as_accelerator():
+        yield
 
+
+@pytest.mark.usefixtures("model")
+class TestUnderTheModel:
     @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+    @pytest.mark.long(quick=["exp]", "psd]", "simplex", "box-section", "monotone]"])
     def test_properties_on_hard_points(self, case, rng):
         for round in range(4):
             properties.check(case, np.float32, rng, 64, round, thorough=False)
 
     @pytest.mark.parametrize("length", [6, 130])
+    @pytest.mark.long(quick=1)
     def test_capped_simplex_against_exact_arithmetic(self, rng, dtype, length):
         """Masks, ties and entries that dwarf the total, with bounds from 0 to inf."""
         x = properties.hard_points(Case("", None, (length,)), rng, 48)
@@ -61,6 +64,7 @@ class TestUnderTheModel:
         point = np.asarray(jc.CappedSimplex(1.5, upper).project(x))
         assert norms(point - expected).max() <= 8 * eps(dtype)
 
+    @pytest.mark.long
     def test_log_cone_in_float64(self, rng):
         """Its count of steps depends on the dtype."""
         for round in range(2):
@@ -68,6 +72,10 @@ class TestUnderTheModel:
                 Case("log", lambda s: LogCone(), (4,)), np.float64, rng, 256, round, False
             )
 
+
+@pytest.mark.long
+@pytest.mark.usefixtures("model")
+class TestThresholdsUnderTheModel:
     test_sections = staticmethod(test_section.test_against_exact_arithmetic)
     test_huge_entries = staticmethod(test_standard.test_huge_entries_beside_a_small_total)
     test_long_rows = staticmethod(test_standard.test_long_rows_against_sorting)

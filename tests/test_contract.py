@@ -20,6 +20,8 @@ from tests.helpers import assert_accurate, assert_fit_for_accelerators, eps, ext
 from tests.programs import measure, nested_forward, point_and_gradient, project, pull, push
 
 BATCH = 32  # Enough for the vectorised kernels.
+# Every set's value and gradient are always checked. Its other programs need `--long`, but for these.
+long = pytest.mark.long(quick=["exp]", "simplex", "spectraplex", "birkhoff"])
 
 
 @pytest.fixture(
@@ -61,6 +63,7 @@ def test_every_derivative_rule_survives_a_scan():
     assert [p.name for p in sources if "jax.custom_jvp" in p.read_text("utf-8")] == ["rules.py"]
 
 
+@long
 def test_solution_distance_and_membership_agree(case, rng):
     ndim, x = len(case.shape), 2 * case.points(rng, BATCH)
     solution, inside, gradient = measure(case.set, x)
@@ -78,6 +81,18 @@ def test_solution_distance_and_membership_agree(case, rng):
     assert_array_equal(gradient, 0)
 
 
+def test_gradients_by_point_and_parameters(case, rng):
+    x, dx, weights = case.points(rng, 3, BATCH)
+    d_set, step = parameter_move(rng, case.set), 1e-6
+    ahead, behind = (
+        pull(shifted(case.set, d_set, h), x + h * dx, weights)[0] for h in (step, -step)
+    )
+    expected = np.vdot(weights, ahead - behind) / (2 * step)
+    got = dot(pull(case.set, x, weights)[1:], (d_set, dx))
+    assert_allclose(got, expected, atol=2e-7 * case.slack, rtol=1e-7)
+
+
+@long
 def test_first_derivatives_by_point_and_parameters(case, rng):
     x, dx, weights = case.points(rng, 3, BATCH)
     d_set, step = parameter_move(rng, case.set), 1e-6
@@ -92,6 +107,7 @@ def test_first_derivatives_by_point_and_parameters(case, rng):
     )
 
 
+@long
 def test_second_derivatives_inside_scan(case, rng):
     x, dx, weights = case.points(rng, 3, BATCH)
     d_set, step = parameter_move(rng, case.set), 1e-6
@@ -101,6 +117,7 @@ def test_second_derivatives_inside_scan(case, rng):
         assert_allclose(exact, (a - b) / (2 * step), atol=1e-6 * case.slack, rtol=1e-5)
 
 
+@long
 def test_second_derivatives_at_ties(case, rng):
     x, (dx, weights) = case.tied_points(rng, BATCH), case.points(rng, 2, BATCH)
     d_set, step, ndim = parameter_move(rng, case.set), 1e-6, len(case.shape)
@@ -156,7 +173,13 @@ def test_scale_and_precision(case, rng, dtype):
 
 def test_properties_on_hard_points(case, rng, dtype):
     for round in range(4):
-        properties.check(case, dtype, rng, BATCH, round, dtype == np.float64, nested_forward)
+        properties.check(case, dtype, rng, BATCH, round, thorough=False)
+
+
+@long
+def test_forward_mode_status_and_polar_on_hard_points(case, rng):
+    for round in range(4):
+        properties.check(case, np.float64, rng, BATCH, round, forward=nested_forward)
 
 
 def test_a_bad_item_spoils_nothing_else(case, rng):
@@ -170,11 +193,18 @@ def test_a_bad_item_spoils_nothing_else(case, rng):
     assert_array_equal(by_x[2:], expected[2][2:])
     for got, clean in zip(jax.tree.leaves(by_set), jax.tree.leaves(expected[1]), strict=True):
         assert_allclose(got, clean, atol=1e-12)
+
+
+@long
+def test_a_bad_item_is_reported(case, rng):
+    x = case.points(rng, BATCH)
+    x[0].flat[0], x[1].flat[-1] = np.nan, np.inf
     solution, inside, _ = measure(case.set, x)
     assert list(solution.status) == [jc.Status.NON_FINITE] * 2 + [jc.Status.CONVERGED] * (BATCH - 2)
     assert np.isnan(solution.objective[:2]).all() and not inside[:2].any()
 
 
+@long
 def test_vmap_over_parameters_inside_scan_with_one_invalid_set(case, rng):
     if not jax.tree.leaves(case.set):
         sets = None
@@ -194,6 +224,7 @@ def test_vmap_over_parameters_inside_scan_with_one_invalid_set(case, rng):
     assert_allclose(got, expected, atol=1e-13 * case.slack)
 
 
+@long
 def test_shapes_and_dtypes(case):
     for dtype, batch in (jnp.bfloat16, (2, 1)), (jnp.int32, ()):
         x = jax.ShapeDtypeStruct((*batch, *case.shape), dtype)
@@ -207,6 +238,7 @@ def test_shapes_and_dtypes(case):
         case.set.project(1.0)
 
 
+@long
 def test_value_and_gradient_lower_for_cuda_and_tpu_with_a_symbolic_batch(case):
     x = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("b"), *case.shape), np.float32)
     assert_fit_for_accelerators(point_and_gradient, case.set, x, x)

@@ -43,6 +43,7 @@ def test_solvers_lower_for_cuda_and_tpu():
         (lambda p: jc.Along(jc.CappedSimplex(1, 0.6), 0), "3, b"),
     ],
 )
+@pytest.mark.long(quick=1)
 def test_a_program_with_a_symbolic_batch_runs_at_any_size(rng, make, shape):
     @jax.jit
     def program(x):
@@ -89,15 +90,19 @@ def run_workers(*arguments):
             worker.kill()
 
 
-def test_a_batch_stays_sharded_on_four_devices():
+@pytest.mark.long(quick=1)
+@pytest.mark.parametrize("names", ["exp zero", "spectraplex affine product large-ball birkhoff"])
+def test_a_batch_stays_sharded_on_four_devices(names):
     """One set for each kind of kernel. `python -m tests.sharded` checks them all."""
-    run_workers(["exp", "zero", "spectraplex", "affine", "product", "large-ball"])
+    run_workers(names.split())
 
 
+@pytest.mark.long
 def test_weights_stay_sharded_in_training():
     run_workers(["training", "solver"])
 
 
+@pytest.mark.long
 def test_a_batch_stays_sharded_across_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -23,12 +23,14 @@ pytestmark = pytest.mark.usefixtures("default_settings")
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+@pytest.mark.long(quick=["jaxcones.core", "jaxcones.vector.b"])
 def test_docstring(example):
     with jnp.printoptions(precision=4):
         assert doctest.DocTestRunner().run(example).failed == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.long(quick=["README", "getting-started"])
 def test_page(page):
     text, names = page.read_text(encoding="utf-8"), {"__name__": __name__}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):

@@ -34,6 +34,7 @@ def test_packing_is_an_isometry(rng, layout, kind):
     assert_allclose(jc.unpack_symmetric(packed, layout=layout, complex=kind is complex), x)
 
 
+@pytest.mark.long
 def test_a_solution_of_a_cvxpy_problem_is_a_moreau_pair(rng):
     x, X, Y = cp.Variable(4), cp.Variable((3, 3), PSD=True), cp.Variable((2, 2), PSD=True)
     objective = (
@@ -64,6 +65,7 @@ def test_projection_agrees_with_scs_whatever_the_order_of_the_keys(rng):
         assert_allclose(cone.project(x), expected, atol=1e-7)
 
 
+@pytest.mark.long
 def test_the_limiting_power_cones(rng):
     x = rng.normal(size=(40, 4, 3)) * 10.0 ** rng.uniform(-2, 2, (40, 4, 3))
     expected = np.maximum(x, 0)
@@ -76,6 +78,7 @@ def test_the_limiting_power_cones(rng):
         assert_allclose(own.project(x.reshape(40, 12)), expected.reshape(40, 12), atol=1e-13)
 
 
+@pytest.mark.long
 def test_clarabels_rows_are_read_as_cvxpy_lays_them_out(rng):
     X, x = cp.Variable((4, 4), symmetric=True), cp.Variable()
     constraints = [X >> 0, x >= 1, X[:3, :3] >> -np.eye(3), X << 2 * np.eye(4)]
@@ -141,7 +144,7 @@ def test_blocks_of_one_kind_share_a_batch_and_keep_their_own_parameters(rng):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: jc.Product.from_scs({"l": 1, "pnd": [[0.5, 0.5]]}), "'pnd'"),
+        (lambda: jc.Product.from_scs({"l": 1, "gp": [[0.5, 0.5]]}), "'gp'"),
         (lambda: jc.Product.from_scs({"l": 2, "ep": 1}).project(np.ones(4)), "length 5, but got 4"),
         (lambda: jc.Product.from_scs({"q": [2.5]}), "under 'q'"),
         (lambda: jc.Product.from_scs({"nuc_m": [2]}), "'nuc_n'"),

@@ -58,6 +58,7 @@ def test_against_cvxpy(rng, cone, length, constraints):
 @pytest.mark.parametrize(
     ("cone", "heads"), [(CONES[1][0], [-1, 0.7]), (CONES[2][0], [0.3])], ids=repr
 )
+@pytest.mark.long
 def test_derivative_at_repeated_eigenvalues(rng, cone, heads):
     spectra = [[3, 3, -1, -1], [1, 1, 1, 1], [5, 1, 1, 1], [2, 2, 2, -4]]
     x = np.hstack([np.tile(heads, (4, 1)), jc.pack_symmetric(with_spectrum(rng, spectra))])
@@ -79,6 +80,7 @@ def moreau_pairs(rng, count, n):
 
 @pytest.mark.last_digits
 @pytest.mark.parametrize("n", [1, 3, 60])
+@pytest.mark.long
 def test_log_cone_splits_the_sum_of_a_known_pair(rng, dtype, n):
     primal, polar = moreau_pairs(rng, 400, n)
     x = (primal + polar).astype(dtype)

@@ -8,6 +8,7 @@ from tests.convergence.runner import DECADES, Family, Outcomes, families, faults
 
 
 @pytest.mark.parametrize("name", families())
+@pytest.mark.long(quick=2)
 def test_converged_implies_right(name):
     family = families()[name]
     for decades in DECADES:

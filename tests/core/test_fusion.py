@@ -52,6 +52,7 @@ def assert_same_everywhere(fun, *args):
         (lambda lower: jc.EigenvalueBox(lower * jnp.array([2.0, 1.0]), 1), (2, 2)),
     ],
 )
+@pytest.mark.long(quick=1)
 def test_values_and_gradients_by_points_and_shared_parameters(rng, make, shape):
     x, weights = rng.normal(size=(2, 4, 5, *shape))
     x[0, 0] = np.nan
@@ -63,6 +64,7 @@ def test_values_and_gradients_by_points_and_shared_parameters(rng, make, shape):
     assert_same_everywhere(both, np.float64(0.3), x)
 
 
+@pytest.mark.long
 def test_second_derivatives_in_every_order_of_modes(rng):
     def loss(x):
         return (jc.SecondOrderCone().project(x) ** 3).sum()

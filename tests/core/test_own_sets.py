@@ -88,6 +88,7 @@ class MixedBall(Positive, jc.L2Ball):
 
 
 @pytest.mark.parametrize("kind", [PositiveBall, PositiveItemBall, PositiveBuiltInBall, MixedBall])
+@pytest.mark.long(quick=1)
 def test_every_method_follows_an_override(kind):
     set, x, expected = kind(1.0), [[-3, 4], [-0.3, 0.4]], [[0, 1], [0, 0.4]]
     assert_allclose(set.project(x), expected)
@@ -162,6 +163,7 @@ def test_an_invalid_parameter_stays_out_of_the_gradient_of_a_shared_point():
 
 
 @pytest.mark.parametrize("kind", [Ball, ItemBall])
+@pytest.mark.long
 def test_linear_min_for_one_item_is_batched_and_composes(kind):
     set, c = kind(5.0), np.array([[3.0, 4], [0, -2], [np.nan, 1]])
     result = set.linear_min(c)

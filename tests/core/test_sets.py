@@ -89,6 +89,7 @@ def test_float32_is_the_default_without_x64():
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+@pytest.mark.long(quick=1)
 def test_half_precision_is_computed_in_float32(rng, dtype):
     x = jnp.asarray(rng.normal(size=(8, 3)), dtype)
     point = jc.ExpCone().project(x)

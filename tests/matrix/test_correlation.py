@@ -28,6 +28,7 @@ def test_against_cvxpy(rng, floor):
         assert_nearest(point, item, lambda v: [v == v.T, v >> floor * np.eye(N), cp.diag(v) == 1])
 
 
+@pytest.mark.long(quick=1)
 def test_large_entries_and_valid_input(rng, dtype):
     set, x = jc.CorrelationMatrices(), hermitian(rng, (4, N, N), dtype)
     for scale in 1e2, 1e4, 1e9, 1e30:
@@ -59,6 +60,7 @@ def test_an_early_stop_is_valid_and_reported(rng):
         assert_valid(set.project(x), 0.1)
 
 
+@pytest.mark.long
 def test_complex_matrices(rng):
     x, move = hermitian(rng, (2, 4, 4), complex)
     set = jc.CorrelationMatrices()
@@ -77,6 +79,7 @@ def test_linear_min_against_cvxpy(rng):
     assert_allclose(solution.objective, solve(cp.trace(c @ v), [cp.diag(v) == 1]), atol=1e-6)
 
 
+@pytest.mark.long
 def test_derivative_by_the_fixed_values(rng):
     x, move = hermitian(rng, (2, N, N))
 
@@ -98,6 +101,7 @@ def test_huge_entries_in_float32(rng):
             assert_allclose(point, v.value, atol=2e-4)
 
 
+@pytest.mark.long
 def test_entries_that_a_huge_one_hides_are_reported(rng):
     x = hermitian(rng, (4, N, N), np.float32)
     x[:, 0, 1] = x[:, 1, 0] = 1e7
@@ -105,6 +109,7 @@ def test_entries_that_a_huge_one_hides_are_reported(rng):
         assert_valid(jc.CorrelationMatrices().project(x))
 
 
+@pytest.mark.long
 def test_derivative_at_huge_entries(rng):
     x, move = 1e6 * hermitian(rng, (2, 4, N, N), np.float32)
     project, weights = jc.CorrelationMatrices().project, hermitian(rng, (4, N, N), np.float32)

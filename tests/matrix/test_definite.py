@@ -35,6 +35,7 @@ def nearly_singular(rng, n, count, dtype):
     ("n", "dtype"),
     [(2, np.float32), (3, np.float32), (3, np.complex128), (20, np.complex64), (200, np.float32)],
 )
+@pytest.mark.long(quick=1)
 def test_a_floor_far_below_rounding(rng, n, dtype):
     unit = nearly_singular(rng, n, 2 + 1000 // n**2, dtype)
     w, v = np.linalg.eigh(unit.astype(np.result_type(dtype, float)))
@@ -60,6 +61,7 @@ def test_a_floor_far_below_rounding(rng, n, dtype):
     ],
     ids=lambda set: type(set).__name__,
 )
+@pytest.mark.long
 def test_other_sets_with_a_floor(rng, set):
     x = 30 * nearly_singular(rng, 3, 100, np.float32)
     point = set.project(x[np.linalg.eigvalsh(x)[:, -1] > 1])

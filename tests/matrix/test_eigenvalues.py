@@ -43,6 +43,7 @@ def hard_matrices(rng, n, count, dtype):
 
 @pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 6, 9])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+@pytest.mark.long(quick=4)
 def test_accuracy_at_every_scale(rng, dtype, n):
     x = hard_matrices(rng, n, 6 if n < 6 else 2, dtype)
     x = x[np.argsort(-np.abs(x).max((1, 2)) < -1e-6)[::-1]]
@@ -55,6 +56,7 @@ def test_accuracy_at_every_scale(rng, dtype, n):
 
 @pytest.mark.parametrize("n", [2, 3, 4, 6, 8])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
+@pytest.mark.long(quick=2)
 def test_many_hard_matrices_against_lapack(rng, dtype, n):
     x = hard_matrices(rng, n, 3000, dtype)
     w, v = np.linalg.eigh(x.astype(np.result_type(dtype, float)))
@@ -84,6 +86,7 @@ def test_derivative_with_the_kink_between_two_close_eigenvalues(rng):
 @pytest.mark.parametrize(
     "values", [(2, 2, -1), (2, 2 + 1e-12, -1), (1, -1, 0.5), (2, 2, -1, -1, 2)]
 )
+@pytest.mark.long(quick=1)
 def test_second_derivative(rng, values):
     n = len(values)
     first, second, weights = hermitian(rng, (3, n, n))
@@ -158,6 +161,7 @@ def test_box_refuses_bounds_that_no_descending_spectrum_meets():
 
 
 @pytest.mark.parametrize("n", [2, 150])
+@pytest.mark.long(quick=1)
 def test_matmul_method_keeps_its_bound(rng, dtype, n):
     """The worst spectra put one eigenvalue at the top and all others where the sign is blurred."""
     bound = 1e-4 if dtype == np.float32 else 1e-9

@@ -51,6 +51,7 @@ def by_svd(x, new_values):
 
 @pytest.mark.parametrize("name", SETS)
 @pytest.mark.parametrize(("shape", "kind"), [((96, N), np.float32), ((N, 40), np.complex128)])
+@pytest.mark.long(quick=2)
 def test_either_side_of_each_threshold_is_as_accurate_as_svd(rng, name, shape, kind):
     make, new_values = SETS[name]
     x = with_values(rng, spectra(), shape, kind)
@@ -92,6 +93,7 @@ def test_matrices_of_low_rank(rng, name):
     assert_allclose(norms(point - x, 2), norms(expected - values), atol=1e-5)
 
 
+@pytest.mark.long
 def test_well_scaled_input_needs_no_svd_and_other_input_does(rng):
     def poisoned(matrix):
         left, values, right = gram_svd(matrix)
@@ -119,6 +121,7 @@ def test_a_frame_is_recovered_to_the_last_digits_after_any_step(rng, shape):
 
 
 @pytest.mark.parametrize("kind", [np.float32, np.complex128])
+@pytest.mark.long(quick=1)
 def test_members_stay_bit_for_bit_and_near_misses_do_not(rng, kind):
     outside = np.array([-0.1, -1e-3, 1e3 * eps(kind), 1e-3, 0.1])
     for set, lower, upper in (jc.PSDCone(), 0, np.inf), (jc.EigenvalueBox(0.5, 2), 0.5, 2):
@@ -142,6 +145,7 @@ def test_the_test_of_membership_keeps_small_entries_and_floors(rng):
 
 
 @pytest.mark.parametrize("name", ["stiefel", "nuclear"])
+@pytest.mark.long
 def test_derivatives_agree_with_those_of_the_fallback(rng, name):
     values = np.concatenate([spectra()[45:80:3], np.ones((1, N)), np.full((1, N), 2)])
     set, x = SETS[name][0](1.0), with_values(rng, values, (40, N), float)
@@ -156,6 +160,7 @@ def test_derivatives_agree_with_those_of_the_fallback(rng, name):
 
 
 @pytest.mark.parametrize("set", [jc.Stiefel(), jc.SpectralNormBall(), jc.EigenvalueBox(0, 1)])
+@pytest.mark.long(quick=1)
 def test_a_batch_decomposes_only_inside_a_loop_that_it_can_skip(set):
     x = jax.ShapeDtypeStruct((3, N, N), np.float32)
 

@@ -18,6 +18,7 @@ def expected_projection(A, b, x, gap=0):
 
 
 @pytest.mark.parametrize(("m", "n", "kind"), [(5, 4, complex), (14, 9, float)])
+@pytest.mark.long
 def test_against_exact_solvers(rng, m, n, kind):
     (A, b), x = polyhedra.polyhedra(rng, 210, m, n), hermitian(rng, (210, n, n), kind)
     set, expected = jc.EigenvaluePolyhedron(A, b), list(map(expected_projection, A, b, x))
@@ -56,6 +57,7 @@ NAMED = [
 
 
 @pytest.mark.parametrize(("named", "general"), NAMED, ids=[repr(pair[0]) for pair in NAMED])
+@pytest.mark.long(quick=1)
 def test_named_sets_agree_with_their_polyhedra(rng, named, general):
     x = hermitian(rng, (24, N, N)) + rng.normal(size=(24, 1, 1)) * 3 * EYE
     assert_allclose(named.project(x), general.project(x), atol=1e-12)
@@ -65,6 +67,7 @@ def test_named_sets_agree_with_their_polyhedra(rng, named, general):
     assert general.is_convex == (not isinstance(named, jc.LowRankPSD))
 
 
+@pytest.mark.long
 def test_the_papers_nonconvex_example():
     """λ₁ in [3, 5] and λ₂ in [0, 2]."""
     set = jc.EigenvaluePolyhedron([[1, 0], [-1, 0], [0, 1], [0, -1]], [5, -3, 2, 0])
@@ -81,6 +84,7 @@ def test_convexity_beyond_theorem_1():
     assert not jc.EigenvaluePolyhedron([[1, -1], [0, 1]], [0.1, 1]).is_convex
 
 
+@pytest.mark.long
 def test_min_gap(rng):
     A, b, x = ONES, np.ones(1), with_spectrum(rng, [2, 2, 1.9, 0, -3])
     set = jc.EigenvaluePolyhedron(A, b, min_gap=0.5)
@@ -89,11 +93,13 @@ def test_min_gap(rng):
     assert not set.is_convex
 
 
+@pytest.mark.long
 def test_rows_that_contradict_the_order_are_infeasible():
     solution = rows([EYE[0], -EYE[1]], [0, -1]).project_with_info(np.zeros((24, N, N)))
     assert (solution.status == int(jc.Status.INFEASIBLE)).all() and np.isnan(solution.x).all()
 
 
+@pytest.mark.long
 def test_derivatives_at_active_ordering_and_repeated_eigenvalues(rng):
     cases = [
         (rows([EYE[0]], [1]), [3, 2, 1.5, 0, -1]),
@@ -115,6 +121,7 @@ def test_derivatives_at_active_ordering_and_repeated_eigenvalues(rng):
 @pytest.mark.parametrize(
     "set", [jc.ConditionNumberCone(4), jc.Spectraplex(), jc.Fantope(3)], ids=repr
 )
+@pytest.mark.long
 def test_named_derivatives_at_repeated_eigenvalues(rng, set):
     spectra = [
         [9, 9, 3, 0, 0],
@@ -139,6 +146,7 @@ def test_a_lift_refuses_a_set_that_depends_on_the_order():
     assert isinstance(jc.Eigenvalues(jc.NonnegativeCone()), jc.Cone)
 
 
+@pytest.mark.long
 def test_derivative_of_a_large_matrix_close_to_a_kink(rng, default_settings):
     """λₙ ≥ −b, in float32. A diagonal move meets only the derivative of the QP."""
     n = 100

@@ -18,6 +18,7 @@ def planted(rng, values):
 
 
 @pytest.mark.parametrize("n", [2, 3, 5, 32])
+@pytest.mark.long(quick=3)
 def test_reflections_low_rank_and_rotations(rng, dtype, n):
     values = rng.uniform(1, 1.2, (12, n))
     values[:, -1] = np.tile([1, 0, -0.5, 1e-9], 3)
@@ -26,6 +27,7 @@ def test_reflections_low_rank_and_rotations(rng, dtype, n):
     assert_allclose(jc.Rotations().project(x.astype(dtype)), expected, atol=32 * eps(dtype))
 
 
+@pytest.mark.long
 def test_against_scipy(rng):
     x = rng.normal(size=(12, 3, 3))
     expected = [Rotation.align_vectors(matrix.T, np.eye(3))[0].as_matrix() for matrix in x]
@@ -34,6 +36,7 @@ def test_against_scipy(rng):
 
 
 @pytest.mark.parametrize("n", [3, 5])
+@pytest.mark.long
 def test_derivatives_at_a_rotation_a_reflection_and_a_singular_matrix(rng, n):
     values = np.ones((3, n))
     values[1:, -1] = -0.5, 0

@@ -20,6 +20,7 @@ def test_a_rotation_whose_squares_underflow_keeps_the_eigenvalues_small(rng, dty
     assert_allclose(values, 0, atol=4 * 10 ** (0.45 * decades))
 
 
+@pytest.mark.long
 def test_a_graded_matrix_of_rank_one_is_semidefinite():
     a, b, c = 3.2863042e-07 + 1.0664775e-06j, -8.444703e-08 - 8.6381995e-08j, -6.030994e-14
     upper = np.array([[0, a, b], [0, 0, c - 3.877896e-15j], [0, 0, 0]])
@@ -39,6 +40,7 @@ def test_a_graded_matrix_of_rank_one_is_semidefinite():
     ],
     ids=lambda value: type(value).__name__,
 )
+@pytest.mark.long(quick=1)
 def test_the_derivative_at_a_projected_point_ignores_its_last_bit(rng, set, shape):
     x, move = 3 * rng.normal(size=(2, 200, *shape))
     x = np.asarray(set.project(x))

@@ -28,6 +28,7 @@ def with_values(rng, values, shape, dtype):
         ((6, 1), np.float64),
     ],
 )
+@pytest.mark.long(quick=1)
 def test_hard_matrices_against_lapack(rng, shape, dtype):
     count, k = 2000, min(shape)
     clusters = rng.choice([0, 1], (count, k)) + lopsided(rng, (count, k)) * 10 ** rng.uniform(
@@ -58,6 +59,7 @@ def test_hard_matrices_against_lapack(rng, shape, dtype):
 
 
 @pytest.mark.parametrize(("shape", "dtype"), [((3, 3), float), ((5, 3), complex), ((3, 4), float)])
+@pytest.mark.long
 def test_derivative_at_repeated_and_zero_singular_values(rng, shape, dtype):
     values = [
         [3, 3, 0],
@@ -73,12 +75,14 @@ def test_derivative_at_repeated_and_zero_singular_values(rng, shape, dtype):
     assert_derivative(lambda x: sets[0].project(x) + sets[1].project(x), x, move)
 
 
+@pytest.mark.long
 def test_derivatives_of_the_nonconvex_sets_at_their_members(rng):
     move = rng.normal(size=(4, 3))
     assert_derivative(jc.Stiefel().project, np.eye(4, 3), move)
     assert_derivative(jc.LowRank(2).project, np.eye(4, 3) * [2, 2, 0], move)
 
 
+@pytest.mark.long
 def test_nuclear_ball_against_cvxpy_and_at_a_matrix_of_ones(rng):
     ball, x = jc.NuclearBall(), rng.normal(size=(4, 4))
     assert_nearest(ball.project(x), x, lambda v: [cp.normNuc(v) <= 1])

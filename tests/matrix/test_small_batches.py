@@ -24,6 +24,7 @@ def tied_matrices(rng, n, dtype, count=700):
 
 
 @pytest.mark.parametrize("n", [3, 5])
+@pytest.mark.long(quick=1)
 def test_tied_eigenvalues(rng, dtype, n):
     x = tied_matrices(rng, n, dtype)
     w, v = np.linalg.eigh(1.7 * x.astype(float))
@@ -31,11 +32,13 @@ def test_tied_eigenvalues(rng, dtype, n):
     assert_accurate(in_sevens(jc.PSDCone(), x), expected, 1.7 * x, 16 * n, ndim=2)
 
 
+@pytest.mark.long(quick=1)
 def test_tied_and_zero_singular_values(rng, dtype):
     frames = in_sevens(jc.Stiefel(), tied_matrices(rng, 3, dtype))
     assert_allclose(np.linalg.svd(frames, compute_uv=False), 1, atol=48 * eps(dtype))
 
 
+@pytest.mark.long
 def test_a_projection_of_rounding_size_still_has_its_condition_number(rng, dtype):
     """This spectrum lies on the boundary of the polar cone."""
     x = with_spectrum(rng, np.tile([1, 0, -3.0], (7000, 1)), dtype)

@@ -65,6 +65,7 @@ TIES = [[2, 2, 0.1, 0.1], [2, 2, 0, 0], [2, 2, 2, 0], [2, 0, 0, 0], [2, 2, 2, 2]
     ],
     ids=["stiefel", "nuclear", "chance", "low-rank", "spectral", "curved"],
 )
+@pytest.mark.long(quick=1)
 def test_singular_values(rng, set, values, shape, dtype):
     x = with_values(rng, nearly(values), shape, dtype)
     assert_second_derivative(rng, set, np.concatenate([x, diagonal(values, shape)]))
@@ -76,11 +77,13 @@ def diagonal(values, shape):
     )
 
 
+@pytest.mark.long
 def test_eigenvalues_of_a_curved_set(rng):
     x = with_spectrum(rng, nearly([*TIES, [1, 1, -1, -1]]), complex)
     assert_second_derivative(rng, jc.Eigenvalues(Quartic(0.1)), x)
 
 
+@pytest.mark.long
 def test_extra_coordinates_at_a_triple_eigenvalue(rng):
     x = np.asarray(jc.pack_symmetric(with_spectrum(rng, nearly([[1, 1, 1], [-1, -1, 2]]))))
     heads = np.tile([-3, 0.5], (len(x), 1))
@@ -109,6 +112,7 @@ def test_the_derivative_of_a_huge_matrix_keeps_its_digits():
     assert_allclose(tangent, (move - move.T) / 4e9, atol=1e-15)
 
 
+@pytest.mark.long
 def test_reverse_over_reverse_at_a_tie_with_a_batch_of_sets(rng):
     x, weights, move = np.eye(3, 2) * 2, *rng.normal(size=(2, 3, 2))
 
@@ -123,6 +127,7 @@ def test_reverse_over_reverse_at_a_tie_with_a_batch_of_sets(rng):
         assert_allclose(a, b, atol=1e-12)
 
 
+@pytest.mark.long
 def test_second_derivatives_of_a_matrix_that_is_tiny_beside_its_projection(rng):
     """Near 0 the projection onto a spectraplex is affine."""
     x, move = np.float32(rng.normal(size=(2, 8, 3, 3)))

@@ -26,6 +26,7 @@ def planted(rng, count, m, n):
 
 
 @pytest.mark.parametrize("shape", [(3, 5), (25, 12)])
+@pytest.mark.long(quick=2)
 def test_planted_plans_with_masks_and_zero_sums(rng, dtype, shape):
     x, plan = planted(rng, 40, *shape)
     solution = jc.Transport(plan.sum(2), plan.sum(1)).project_with_info(x.astype(dtype))
@@ -41,6 +42,7 @@ def test_against_cvxpy(rng):
     assert_nearest(plan, x, lambda X: [X >= 0, cp.sum(X, 1) == rows, cp.sum(X, 0) == columns])
 
 
+@pytest.mark.long(quick=1)
 def test_huge_logits_give_the_best_assignment(rng, dtype):
     x = rng.normal(size=(12, 9, 9))
     expected = [np.eye(9)[linear_sum_assignment(-matrix)[1]] for matrix in x]
@@ -48,6 +50,7 @@ def test_huge_logits_give_the_best_assignment(rng, dtype):
     assert_allclose(jc.Birkhoff().project(x.astype(dtype)), expected, atol=32 * eps(dtype))
 
 
+@pytest.mark.long
 def test_derivative_by_the_sums(rng):
     x = 0.1 * rng.normal(size=(8, 6))
 
@@ -76,6 +79,7 @@ def test_bad_input_names_its_cause():
         jc.Birkhoff().project(np.ones((3, 2)))
 
 
+@pytest.mark.long(quick=1)
 def test_a_lone_matrix_that_is_nearly_uniform_is_not_refused(rng, dtype):
     for x in (1 / 3 + 0.01 * rng.normal(size=(3000, 3, 3))).round(2).astype(dtype):
         assert int(jc.Birkhoff().project_with_info(x).status) == jc.Status.CONVERGED

@@ -35,6 +35,7 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.long(quick=1)
 def test_convex_optimum_with_feasible_iterates(name, solver):
     (set, constraints), v, seen = PROBLEMS[name], cp.Variable((N, N), symmetric=True), []
     solution = solver(
@@ -50,6 +51,7 @@ def test_convex_optimum_with_feasible_iterates(name, solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.long
 def test_blocks_under_jit_and_vmap_with_a_bad_item(rng, solver):
     sets = {"matrix": jc.Spectraplex(), "columns": jc.Along(jc.L2Ball(), 0), "free": None}
     targets = {
@@ -76,6 +78,7 @@ def test_blocks_under_jit_and_vmap_with_a_bad_item(rng, solver):
         assert_allclose(solution.x[key][:2], expected[key][:2], atol=1e-4)
 
 
+@pytest.mark.long
 def test_acceleration_and_independence_of_scale():
     weights, target = np.geomspace(1, 1e4, 20), np.linspace(-1, 2, 20)
 
@@ -102,6 +105,7 @@ def test_acceleration_and_independence_of_scale():
     assert run(True, 2.0**-100).iterations == run(True, 2.0**100).iterations == fast.iterations
 
 
+@pytest.mark.long
 def test_a_nonconvex_set_with_complex_entries(rng):
     v = rng.normal(size=3) + 1j * rng.normal(size=3)
     target = np.outer(v, v.conj())
@@ -115,6 +119,7 @@ def test_a_nonconvex_set_with_complex_entries(rng):
     assert_allclose(solution.x, target, atol=1e-7)
 
 
+@pytest.mark.long
 def test_an_unbounded_problem_and_an_empty_set_are_reported():
     unbounded = jc.projected_gradient(lambda x: -x.sum(), jc.NonnegativeCone(), [1.0, 1.0])
     assert unbounded.status == int(jc.Status.UNBOUNDED)
@@ -146,6 +151,7 @@ def test_a_steep_barrier_does_not_pass_for_convergence():
 
 
 @pytest.mark.parametrize("least", [0, 1])
+@pytest.mark.long
 def test_a_far_start_does_not_pass_for_convergence(least):
     weights, target = np.geomspace(1, 100, 5), np.linspace(1, 2, 5)
     solution = jc.frank_wolfe(

@@ -13,6 +13,7 @@ import jaxcones as jc
 @pytest.mark.parametrize(
     ("solver", "derivative"), [(jc.projected_gradient, jax.jacrev), (jc.frank_wolfe, jax.jacfwd)]
 )
+@pytest.mark.long(quick=1)
 def test_central_differences_from_a_cold_start_and_from_the_solution(rng, solver, derivative):
     cold = {"ball": np.zeros(3), "free": np.zeros(1), "psd": np.eye(2), "simplex": np.ones(3)}
     cold, unravel = ravel_pytree(cold)
@@ -51,6 +52,7 @@ def boxed(target, weights, upper, **options):
     return jc.projected_gradient(fun, jc.Box(0, upper), jnp.full_like(target, 0.5), **options)
 
 
+@pytest.mark.long
 def test_each_problem_of_a_batch_has_its_own_derivative():
     """They are: at its start, badly scaled, at a bound, not isolated, and NaN."""
     targets = np.float32([[0.5, 0.5], [0.2, 0.7], [0.2, 3], [0.2, 0.7], [np.nan, 0.5]])
@@ -66,6 +68,7 @@ def test_each_problem_of_a_batch_has_its_own_derivative():
         assert_allclose(jacobian, [inside, inside, np.eye(3)[::2], nan, 0 * inside], atol=1e-5)
 
 
+@pytest.mark.long
 def test_an_unfinished_solve_has_no_derivative():
     def solve(target):
         solution = boxed(target, np.array([1.0, 30]), 1.0, max_iterations=1)
@@ -74,6 +77,7 @@ def test_an_unfinished_solve_has_no_derivative():
     assert np.isnan(jax.jit(jax.jacrev(solve))(np.array([0.2, 3]))).all()
 
 
+@pytest.mark.long
 def test_a_circle_of_minimisers_has_a_derivative_of_the_objective_alone():
     def solve(values):
         solution = jc.projected_gradient(lambda x: values @ x**2, jc.L2Sphere(), np.ones(3))
@@ -85,6 +89,7 @@ def test_a_circle_of_minimisers_has_a_derivative_of_the_objective_alone():
     assert_allclose(jacobian(np.array([1.0, 2, 3])), np.eye(4, 3, -3), atol=1e-8)
 
 
+@pytest.mark.long
 def test_second_derivatives_with_complex_entries():
     direction = np.array([[1 + 2j], [-1j]])
 
@@ -104,6 +109,7 @@ def test_second_derivatives_with_complex_entries():
     assert_allclose(ours, exact, rtol=1e-7)
 
 
+@pytest.mark.long
 def test_entries_that_the_objective_ignores_make_the_solution_not_isolated():
     def solve(t):
         start = np.float32([0.1, 0.6, 0.3])

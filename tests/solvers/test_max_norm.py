@@ -35,6 +35,7 @@ def optimum(R, lower, upper, ridge=0):
     ],
     ids=["default", "stopped early", "contraction"],
 )
+@pytest.mark.long(quick=1)
 def test_the_certificate_encloses_the_optimum(rng, options):
     for lower, upper in (0, np.inf), (0.3, np.inf), (0.1, 1.5):
         set, R = jc.EigenvalueBox(lower, upper), hermitian(rng, (3, N, N))
@@ -47,6 +48,7 @@ def test_the_certificate_encloses_the_optimum(rng, options):
         assert np.all(least <= solution.objective + 1e-9)
 
 
+@pytest.mark.long
 def test_scale_precision_valid_input_and_a_bad_item(rng, dtype):
     R = hermitian(rng, (5, N, N), dtype)
     R[1], R[2], R[3], R[4, 0, 0] = (
@@ -63,6 +65,7 @@ def test_scale_precision_valid_input_and_a_bad_item(rng, dtype):
     assert PSD.contains(solution.x[:4]).all()
 
 
+@pytest.mark.long
 def test_other_convex_sets(rng):
     x, v = rng.normal(size=6), cp.Variable(6)
     least = solve(cp.max(cp.abs(v - x)), [v >= 0, cp.sum(v) == 1])
@@ -117,6 +120,7 @@ HUGE = np.float32(
 @pytest.mark.parametrize(
     "set", [PSD, jc.EigenvalueBox(0, 1e35), jc.Eigenvalues(jc.NonnegativeCone())], ids=repr
 )
+@pytest.mark.long
 def test_a_huge_variance_hides_nothing(set):
     solution = jc.project_max_norm(set, HUGE)
     assert solution.converged.all()
@@ -129,6 +133,7 @@ def test_a_huge_variance_hides_nothing(set):
         assert np.linalg.eigvalsh(x / np.sqrt(np.outer(np.diag(x), np.diag(x))))[0] > -2e-6
 
 
+@pytest.mark.long
 def test_what_float32_cannot_resolve_warns():
     R = beside_a_huge_variance(1e6)
     packed = (jc.Product([(PSD, 10)]), np.asarray(jc.pack_symmetric(R)))
@@ -138,6 +143,7 @@ def test_what_float32_cannot_resolve_warns():
 
 
 @pytest.mark.parametrize("kind", ["spectraplex", "box", "packed"])
+@pytest.mark.long
 def test_members_in_mixed_units_stay_and_hidden_faults_do_not(rng, kind):
     factor = rng.normal(size=(32, 4, 4)) * 10 ** rng.uniform(-4, 0, (32, 4, 1))
     factor[:8, :, 2:], factor[8:12, 1] = 0, 0
@@ -154,6 +160,7 @@ def test_members_in_mixed_units_stay_and_hidden_faults_do_not(rng, kind):
     assert_array_equal(solution.x[:32], R[:32])
 
 
+@pytest.mark.long
 def test_a_ceiling_with_variances_four_decades_apart():
     R = np.float32([beside_a_huge_variance(v, 0.1) for v in (1e3, 3e3, 1e4)])
     solution = jc.project_max_norm(jc.EigenvalueBox(0.1, 1.2 * R[:, :1, 0]), R)
@@ -162,6 +169,7 @@ def test_a_ceiling_with_variances_four_decades_apart():
     assert_allclose(solution.objective, least, atol=3e-3)
 
 
+@pytest.mark.long
 def test_points_just_off_a_face_of_the_simplex(rng):
     noise = rng.normal(size=(60, 50)) * 10 ** rng.uniform(-7, -5, (60, 1))
     x = np.float32(rng.dirichlet(np.full(50, 0.1), 60) + noise)
@@ -178,6 +186,7 @@ def test_a_huge_entry_of_a_vector_hides_nothing():
     assert solution.converged and solution.objective == np.float32(0.35) and solution.x[1] == 0
 
 
+@pytest.mark.long
 def test_derivatives_beside_a_huge_variance(rng):
     R, move = HUGE[3], hermitian(rng, (4, 4))
 

@@ -32,6 +32,7 @@ def test_variables_in_different_units(weight, best):
         assert_allclose(solution.x, np.minimum(best, 2), rtol=1e-5)
 
 
+@pytest.mark.long
 def test_a_narrow_valley_and_a_large_constant():
     hessian = 1e4 * np.ones((2, 2)) + [[1, -1], [-1, 1]]
     solution = quadratic(hessian, (0.5, 1.5), (1, 1), least=1e9)
@@ -46,6 +47,7 @@ def test_a_line_of_minimisers_converges():
 
 
 @pytest.mark.parametrize("entropy", [False, True])
+@pytest.mark.long
 def test_a_start_beside_a_barrier(entropy):
     p, mix = single([0.2, 0.3, 0.5]), jnp.asarray(single([entropy, not entropy]))
 
@@ -58,12 +60,14 @@ def test_a_start_beside_a_barrier(entropy):
     assert_allclose(solution.x, p, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_a_steep_start(dtype):
     solution = jc.frank_wolfe(lambda x: (jnp.exp(x) - 2 * x).sum(), jc.Box(-50, 50), dtype([30, 0]))
     assert solution.converged
     assert_allclose(solution.x, np.log(2), rtol=1e-5 if dtype == single else 1e-9)
 
 
+@pytest.mark.long
 def test_one_huge_cost_hides_no_other():
     cost = single([1e6, 1.001, 1, 3])
     solution = jc.projected_gradient(lambda x: cost @ x, jc.Simplex(), np.ones(4, single))
@@ -71,6 +75,7 @@ def test_one_huge_cost_hides_no_other():
     assert_allclose(solution.x, [0, 0, 1, 0])
 
 
+@pytest.mark.long
 def test_what_the_dtype_cannot_resolve_warns(rng):
     basis = np.linalg.qr(rng.normal(size=(12, 12)))[0]
     hessian = single(basis * np.geomspace(1, 3e6, 12) @ basis.T)
@@ -93,6 +98,7 @@ def test_new_data_compile_nothing():
     assert descent._cached_solve._cache_size() == programs
 
 
+@pytest.mark.long
 def test_nothing_stale_is_reused():
     state = {"number": 1.0, "rule": 0.0, "array": np.zeros(2)}
 
@@ -123,6 +129,7 @@ def test_nothing_stale_is_reused():
     assert key() != before
 
 
+@pytest.mark.long
 def test_a_function_with_a_gradient_alone():
     def on_host(fun, like, x):
         return jax.pure_callback(fun, jax.ShapeDtypeStruct(like, x.dtype), x)
@@ -142,6 +149,7 @@ def test_a_function_with_a_gradient_alone():
     assert_allclose(solution.x, 1, rtol=1e-8)
 
 
+@pytest.mark.long
 def test_a_huge_entry_does_not_excuse_the_small_ones_of_its_item():
     def solve(total):
         def loss(x):
@@ -154,6 +162,7 @@ def test_a_huge_entry_does_not_excuse_the_small_ones_of_its_item():
     assert result.converged[0] and (right | ~result.converged).all()
 
 
+@pytest.mark.long
 def test_variables_far_out_on_a_linear_flank_come_home():
     target, weights = np.float32([[0.3, 0.6, 2], [1e3, 1, 1]])
 

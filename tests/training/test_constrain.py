@@ -46,6 +46,7 @@ def test_along_other_axes(rng):
     assert_array_equal(jc.Along(jc.PSDCone(), (0, 2)).project(x), expected)
 
 
+@pytest.mark.long
 def test_ten_thousand_adam_steps_with_one_compilation(rng):
     sets = {
         "metric": jc.ConditionNumberCone(10),

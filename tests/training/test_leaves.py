@@ -43,6 +43,7 @@ def stepped(wrap, sets, params, steps):
         (jnp.float16, jnp.float16, 1e-4),
     ],
 )
+@pytest.mark.long(quick=2)
 def test_bounds_survive_the_rounding_of_an_update(rng, wrap, dtype, step_dtype, floor):
     x, step = rng.choice([-1, 1, 1], (2, 4000)) * 10 ** rng.uniform(-5, 2, (2, 4000))
     x[0], step[0] = 1, -2
@@ -58,6 +59,7 @@ def test_bounds_survive_the_rounding_of_an_update(rng, wrap, dtype, step_dtype, 
 
 
 @pytest.mark.parametrize(("dtype", "n"), [(jnp.float32, 3), (jnp.float32, 20), (jnp.bfloat16, 20)])
+@pytest.mark.long(quick=1)
 def test_a_matrix_stays_definite_through_an_update(rng, wrap, dtype, n):
     factor, target = rng.normal(size=(2, 200, n, n))
     x = jnp.asarray(30 * factor @ factor.mT, dtype)

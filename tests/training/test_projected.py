@@ -48,6 +48,7 @@ def error(x, expected):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.long(quick=1)
 def test_weighted_quadratics_from_zero_against_cvxpy(rng, name):
     set, shape, constraints = PROBLEMS[name]
     weights, target, loss = quadratic(rng, shape)
@@ -76,6 +77,7 @@ def test_projecting_after_adam_stops_short_where_projected_does_not():
     assert_allclose(train(jc.projected(adam, jc.Simplex()), loss, start, 500), [0.75, 0.25], 1e-4)
 
 
+@pytest.mark.long
 def test_sets_that_are_not_convex(rng):
     target = rng.normal(size=(6, 4)) * [3, 0.3, 0.1, 0.03]
     u, s, vh = np.linalg.svd(target, full_matrices=False)
@@ -108,6 +110,7 @@ def test_the_scale_of_the_loss_and_of_each_item_is_nothing_to_it(rng):
 @pytest.mark.parametrize(
     "inner", [optax.adam(optax.cosine_decay_schedule(0.1, STEPS)), optax.sgd(0.1)]
 )
+@pytest.mark.long
 def test_a_boundary_far_from_the_origin_is_reached(inner):
     weights, target = np.float32([[10, 0.1, 1, 1], [30, 2, -1, 0.5]])
     shifts = np.float32([[0], [100], [1e3]])
@@ -122,6 +125,7 @@ def test_a_boundary_far_from_the_origin_is_reached(inner):
     assert max(error(end, expected) for end in ends - shifts) < 1e-3
 
 
+@pytest.mark.long
 def test_noise_leaves_little_mass_off_a_sparse_minimiser():
     target = jnp.full(500, -0.3).at[:3].set([0.5, 0.3, 0.2])
     optimizer = jc.projected(optax.adam(optax.cosine_decay_schedule(1e-2, STEPS)), jc.Simplex())
@@ -198,6 +202,7 @@ WRAPPERS = {
 
 
 @pytest.mark.parametrize("name", WRAPPERS)
+@pytest.mark.long(quick=1)
 def test_among_other_transformations(rng, name):
     weights, target, loss = quadratic(rng, (6,))
     if name == "weight decay":

@@ -20,6 +20,7 @@ def project(v):
 
 
 @pytest.mark.parametrize("n", [3, 20])
+@pytest.mark.long(quick=1)
 def test_accuracy_at_every_scale(rng, dtype, n):
     for scale in (1, *extreme_scales(dtype)):
         v = np.concatenate([rng.normal(size=(40, n + 1)), lopsided(rng, (80, n + 1))])
@@ -37,6 +38,7 @@ def test_against_cvxpy(rng):
     assert_allclose(jc.CappedRotatedCone(0.7).project(v), w.value, atol=3e-4)
 
 
+@pytest.mark.long
 def test_jacobians_by_point_and_cap_in_all_three_cases(rng):
     v = rng.normal(size=(40, 5)) + [1, 1, 0, 0, 0]
     v[:, -1] = rng.uniform(0.05, 2, len(v))

@@ -16,6 +16,7 @@ def draw(rng, *shape):
 
 
 @pytest.mark.parametrize("set", [*BALLS, jc.L1Sphere(9), jc.L2Sphere(9)], ids=repr)
+@pytest.mark.long(quick=2)
 def test_the_moduli_are_projected_and_the_phases_kept(rng, set):
     x = draw(rng, 6, 4) * np.array([0.1, 1, 1, 1, 1e-25, 1e25])[:, None]
     expected = np.asarray(set.project(np.abs(x))) * x / np.abs(x)

@@ -24,6 +24,7 @@ def on_the_rays(rng, count):
     return weights[:, :1] * a / norms(a)[:, None] + weights[:, 1:] * b / norms(b)[:, None]
 
 
+@pytest.mark.long(quick=1)
 def test_accuracy_at_every_scale(rng, dtype):
     v = np.concatenate([rng.normal(size=(150, 3)), lopsided(rng, (250, 3)), on_the_rays(rng, 300)])
     v = v.astype(dtype)
@@ -34,6 +35,7 @@ def test_accuracy_at_every_scale(rng, dtype):
         assert_accurate(CONE.polar.project(x), (v - expected) * scale, x, 16)
 
 
+@pytest.mark.long
 def test_fribergs_grid():
     side = np.exp(np.arange(-20, 22))
     side = np.concatenate([-side, [0], side])

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxcones as jc
@@ -11,6 +12,7 @@ from jaxcones.vector.ratio import RatioCone
 from tests.helpers import eps
 
 
+@pytest.mark.long(quick=1)
 def test_box_cone(dtype):
     @jax.jit
     def with_jacobians(x, lower, upper):
@@ -34,6 +36,7 @@ def test_box_cone(dtype):
             assert_allclose(jacobians[0], results[0][1][0], atol=1e-6)
 
 
+@pytest.mark.long(quick=1)
 def test_a_huge_bound_that_holds_its_entry(dtype):
     set, x = jc.BoxCone([0, 0], [1e12, 1e11]), dtype([-1, 2, 1e-3])
     assert_allclose(set.project(x), [2e-12, 2, 1e-3], rtol=1e-6)
@@ -46,6 +49,7 @@ def test_ratio_cone():
         assert_allclose(RatioCone(kappa).project(x), np.maximum(x, 0), atol=1e-19)
 
 
+@pytest.mark.long
 def test_a_huge_entry_that_stays_hides_no_others(rng):
     x = np.float32(rng.normal(size=(64, 6)))
     for set, huge in (LogCone(), 1e6), (SumLargestCone(2), -1e9), (RatioCone(1e12), 1e9):

@@ -19,6 +19,7 @@ def hard_rows(rng, n):
 
 
 @pytest.mark.parametrize("n", [1, 6, 300])
+@pytest.mark.long(quick=3)
 def test_isotonic_regression_against_scipy(rng, dtype, n):
     x = hard_rows(rng, n)
     fit = np.asarray(jc.MonotoneCone().project(x.astype(dtype)))
@@ -33,6 +34,7 @@ def test_decreasing_order_and_a_gradient_that_averages_each_pool():
 
 
 @pytest.mark.parametrize("repeats", [False, True])
+@pytest.mark.long(quick=1)
 def test_permutahedron_against_scipy(rng, dtype, repeats):
     x = hard_rows(rng, 40)
     vertex = rng.integers(3, size=40) if repeats else rng.permutation(40)

@@ -28,6 +28,7 @@ def test_projection_and_linear_min_against_exact_solvers(rng):
     assert np.isnan(solution.x[~bounded]).all()
 
 
+@pytest.mark.long
 def test_empty_sets_are_reported_and_spoil_nothing_else():
     A = np.array([[[1, 1], [-1, -1]]] * 3 + [[[0, 0], [1, 0]]])
     set, x = jc.Polyhedron(A, [[1, -1], [1, -2], [1, -1 - 1e-9], [-1, 0]]), np.ones((4, 2))
@@ -39,22 +40,26 @@ def test_empty_sets_are_reported_and_spoil_nothing_else():
         set.project(x)
 
 
+@pytest.mark.long
 def test_too_few_steps_warn():
     with pytest.warns(RuntimeWarning, match="MAX_ITERATIONS"):
         jc.Polyhedron(np.eye(3), np.zeros(3), max_iterations=1).project(np.ones(3))
 
 
+@pytest.mark.long
 def test_a_far_point_lands_in_the_set_on_the_sets_own_scale(rng):
     A = np.vstack([rng.normal(size=(6, 3)), np.eye(3), -np.eye(3)])
     x = rng.normal(size=(40, 3)) * 10 ** rng.uniform(0, 200, (40, 1))
     assert (np.asarray(jc.Polyhedron(A, 1).project(x)) @ A.T <= 1 + 1e-14).all()
 
 
+@pytest.mark.long
 def test_derivative_at_a_point_that_meets_an_equality_already():
     set = jc.Polyhedron([[1, 1, 1], [-2, -2, -2], [0, 0, 1]], [1, -2, np.inf])
     assert_allclose(jax.jacobian(set.project)(np.array([0.25, 0.25, 0.5])), np.eye(3) - 1 / 3)
 
 
+@pytest.mark.long
 def test_derivative_of_the_least_value(rng):
     A, c, move = (
         np.vstack([rng.normal(size=(4, 2)), -np.eye(2), [1, 1]]),
@@ -67,6 +72,7 @@ def test_derivative_of_the_least_value(rng):
     )
 
 
+@pytest.mark.long(quick=1)
 def test_affine_set_with_dependent_and_badly_scaled_rows(rng, dtype):
     A = rng.normal(size=(4, 2)) @ rng.normal(size=(2, 5))
     b, x, scales = A @ rng.normal(size=5), rng.normal(size=(3, 5)), 10.0 ** np.array([-6, 0, 3, 8])
@@ -82,6 +88,7 @@ def test_affine_set_with_dependent_and_badly_scaled_rows(rng, dtype):
 @pytest.mark.parametrize(
     ("dtype", "unit"), [(np.float32, 1e4), (np.float32, 1e5), (np.float64, 1e9)]
 )
+@pytest.mark.long
 def test_a_column_in_other_units(dtype, unit):
     A = np.array([[1, 1, 1], [1, 3, -2], [1, 2, -2], [3, -1, 3], [-2, -1, 3]]) * [[1, 1, unit]]
     b, x = np.array([-1, -1, 2, 7, -8]), np.array([-3, -1, -2], dtype)
@@ -96,6 +103,7 @@ def test_a_small_entry_meets_its_row_beside_a_huge_one():
 
 
 @pytest.mark.parametrize("kind", ["affine", "polyhedron"])
+@pytest.mark.long
 def test_vandermonde_rows_are_solved_or_reported(rng, dtype, kind):
     """From 3 rows to 12, padded with zero rows. float64 resolves ten of them, and float32 four."""
     A = np.float32(np.vander(np.linspace(0, 1, 30), 12, increasing=True).T)
@@ -124,6 +132,7 @@ def _pushed(make, A, b, x, moves):
     return jax.jit(jax.vmap(one))(x, moves)
 
 
+@pytest.mark.long
 def test_derivatives_in_many_dimensions_close_to_a_kink(rng):
     """For the orthant they have a closed form: x where it is positive, and dA·x − db elsewhere."""
     n = 300
@@ -139,6 +148,7 @@ def test_derivatives_in_many_dimensions_close_to_a_kink(rng):
 
 
 @pytest.mark.parametrize("decades", [0, 4])
+@pytest.mark.long
 def test_derivatives_in_float32_with_dense_rows(rng, decades):
     m, n, count = 60, 40, 4
     A, b, _, _, _, columns = draw(rng, "random", "columns", m, n, decades)
@@ -167,6 +177,7 @@ def test_derivatives_in_float32_with_dense_rows(rng, decades):
     ],
     ids=["halfspace", "hyperplane", "affine", "polyhedron"],
 )
+@pytest.mark.long
 def test_a_zero_row_holds_everywhere_or_nowhere(make, empty):
     a, b = np.array([[0.0, 0], [0, 0], [0, 0], [1, 1]]), np.array([1, 0, -1e-30, 1])
     x, empty = np.array([2.0, 1]), np.array([*empty, False])
@@ -190,6 +201,7 @@ def test_a_far_point_lands_on_a_plane_on_the_planes_own_scale():
     assert_allclose(point, [1 / 6, 1 / 6, 5], rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_row_that_holds_only_to_rounding_hides_no_error(rng):
     """Huge columns times entries near 1 leave slacks that are close to the rounding of a row."""
     A = np.float32(rng.normal(size=(70, 12, 6)) * 10 ** rng.uniform(0, 6, (70, 1, 6)))

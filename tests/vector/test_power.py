@@ -16,6 +16,7 @@ def jacobians(alpha, x):
 
 
 @pytest.mark.parametrize("alpha", [0.01, 0.15, 0.5, 0.8, 0.99])
+@pytest.mark.long(quick=1)
 def test_accuracy_against_mpmath(rng, alpha):
     alpha = float(np.float32(alpha))
     cone = jc.PowerCone(alpha)
@@ -32,6 +33,7 @@ def test_accuracy_against_mpmath(rng, alpha):
 
 
 @pytest.mark.parametrize("alpha", [0.05, 0.3, 0.9])
+@pytest.mark.long(quick=1)
 def test_jacobian_against_mpmath(rng, alpha):
     x = rng.normal(size=(8, 3))
     expected = [references.jacobian(references.power, point, alpha) for point in x]
@@ -57,6 +59,7 @@ def test_jacobian_on_the_plane_z_is_zero(alpha, slope):
 
 
 @pytest.mark.parametrize(("k", "tail"), [(3, 2), (9, 1)])
+@pytest.mark.long(quick=1)
 def test_generalized_cone_against_mpmath(rng, k, tail):
     alpha = rng.dirichlet(np.full(k, 0.7)).astype(np.float32).astype(float)
     cone, shape = jc.GeneralizedPowerCone(alpha), (12, k + tail)
@@ -69,6 +72,7 @@ def test_generalized_cone_against_mpmath(rng, k, tail):
     assert_accurate(cone.dual.project(-x), expected - x, x, 16)
 
 
+@pytest.mark.long
 def test_generalized_jacobian_where_z_is_zero():
     alpha = [0.25, 0.25, 0.5]
     x = np.array([[1, 2, 3, 0, 0], [-1, 2, 3, 0, 0], [1, 2, -3, 0, 0], [1, -2, -3, 0, 0]], float)
@@ -77,6 +81,7 @@ def test_generalized_jacobian_where_z_is_zero():
     assert_allclose(got, expected, atol=1e-9)
 
 
+@pytest.mark.long
 def test_cvxpy_rows_of_generalized_cones():
     """At the optimum, the slack is the projection of slack minus multiplier."""
     import cvxpy as cp

@@ -18,6 +18,7 @@ def points(rng, n, count=150):
 
 @pytest.mark.parametrize("n", [2, 3, 40])
 @pytest.mark.parametrize(("cone", "reference"), CONES)
+@pytest.mark.long(quick=4)
 def test_accuracy_at_every_scale(rng, dtype, cone, reference, n):
     for scale in (1, *extreme_scales(dtype)):
         v = (points(rng, n, 40) * scale).astype(dtype)

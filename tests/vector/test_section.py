@@ -40,6 +40,7 @@ def draw(rng, count, n, dtype):
 
 
 @pytest.mark.parametrize("n", [5, 70])
+@pytest.mark.long(quick=2)
 def test_against_exact_arithmetic(rng, dtype, n):
     data = draw(rng, 40, n, dtype)
     x = (rng.normal(size=(40, n)) * rng.choice([1e-3, 1, 1e3, 1e12], (40, 1))).astype(dtype)

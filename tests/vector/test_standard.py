@@ -36,6 +36,7 @@ CONVEX = [
 
 
 @pytest.mark.parametrize(("set", "constraints"), CONVEX, ids=[repr(set) for set, _ in CONVEX])
+@pytest.mark.long(quick=4)
 def test_against_cvxpy_with_ties(rng, set, constraints):
     x = 2 * rng.normal(size=(8, 5))
     x[4:] = np.round(x[4:] / 2)
@@ -114,6 +115,7 @@ def test_minus_infinity_is_a_mask():
 @pytest.mark.parametrize(
     "set", [jc.Simplex(2), jc.CappedSimplex(2), jc.SparseSimplex(4, 2)], ids=repr
 )
+@pytest.mark.long(quick=2)
 def test_every_mask_leaves_the_other_entries_as_if_alone(rng, set, dtype):
     masks = np.array([-np.inf, np.finfo(dtype).min, -1e30, -1e9, -1e4], dtype)
     x = np.tile(np.array([0.9, 0.7, 0.4, 0, 0, 0], dtype), (5, 1))
@@ -159,6 +161,7 @@ def capped_jacobians(*args):
     return jax.jacrev(lambda x, *sizes: jc.CappedSimplex(*sizes).project(x), (0, 1, 2))(*args)
 
 
+@pytest.mark.long(quick=1)
 def test_a_vertex_with_ties_is_flat_however_the_search_rounds(rng, dtype):
     x = np.repeat(rng.normal(size=(2000, 1)), 6, 1).astype(dtype)
     move = rng.normal(size=x.shape).astype(dtype)
