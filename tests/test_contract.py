@@ -20,7 +20,7 @@ from tests.helpers import assert_accurate, assert_fit_for_accelerators, eps, ext
 from tests.programs import measure, nested_forward, point_and_gradient, project, pull, push
 
 BATCH = 32  # Enough for the vectorised kernels.
-# Every set's value and gradient are always checked. Its other programs need `--long`, but for these.
+# Every set's value and gradient are always checked. Its other programs need `--long`, bar these.
 long = pytest.mark.long(quick=["exp]", "simplex", "spectraplex", "birkhoff"])
 
 
