@@ -9,6 +9,8 @@ from jaxcones.core.pytree import parameter, static
 from jaxcones.core.sets import Set
 from jaxcones.core.solution import Report, Solution, Status
 from jaxcones.core.trees import project
+from jaxcones.layers.sets import Intersection, Preimage
+from jaxcones.layers.weighted import project_weighted
 from jaxcones.matrix.correlation import CorrelationMatrices
 from jaxcones.matrix.eigenvalues import (
     ConditionNumberCone,
@@ -67,6 +69,7 @@ __all__ = [
     "GeneralizedPowerCone",
     "Halfspace",
     "Hyperplane",
+    "Intersection",
     "L1Ball",
     "L1NormCone",
     "L1Sphere",
@@ -84,6 +87,7 @@ __all__ = [
     "Permutahedron",
     "Polyhedron",
     "PowerCone",
+    "Preimage",
     "Product",
     "RelativeEntropyCone",
     "Report",
@@ -110,6 +114,7 @@ __all__ = [
     "parameter",
     "project",
     "project_max_norm",
+    "project_weighted",
     "projected",
     "projected_gradient",
     "static",

@@ -26,6 +26,8 @@ def parameter_axes(
     An undeclared field has no batch axes. In a stacked field, the last one belongs to the item.
     """
     found = []
+    if hasattr(type(tree), "_parameter_axes"):  # Its fields' axes depend on the sets inside it.
+        return tree._parameter_axes()
     if isinstance(tree, Pytree):
         for (key,), value in jax.tree.leaves_with_path(tree, lambda node: node is not tree):
             metadata = field_metadata(type(tree)).get(key.name, {})

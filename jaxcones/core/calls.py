@@ -42,7 +42,7 @@ Kernel = Callable[[Any, Array], Result]
 
 def project(kernel: Kernel, set: Set, x: ArrayInput) -> Array:
     """The projection that `kernel` gives of each item."""
-    point, status = _project(kernel, set, accept(set, x))
+    point, status = _project(kernel, *fitted(set, x))
     if status is not None:
         warn_unless_converged(f"{type(set).__name__}.project", status, depth=4)
     return point
@@ -57,6 +57,13 @@ def linear_min(kernel: Kernel, set: Set, c: ArrayInput) -> Solution:
 
 
 # Checking.
+
+
+def fitted(set: Set, x: ArrayInput) -> tuple[Set, Array]:
+    """The set, with any axes that it leaves open taken from x, and x as `accept` gives it."""
+    array = x if isinstance(x, jax.Array) else as_array(x, f"the input of {type(set).__name__}")
+    set = set._for_shape(array.shape)
+    return set, accept(set, array)
 
 
 def accept(set: Set, x: ArrayInput) -> Array:

@@ -62,11 +62,11 @@ class Set(Pytree):
 
     def project_with_info(self, x: ArrayInput) -> Solution:
         """The projection as a `Solution`, whose `objective` is the distance."""
-        return calls.measure(self, calls.accept(self, x))[0]
+        return calls.measure(*calls.fitted(self, x))[0]
 
     def distance(self, x: ArrayInput) -> Array:
         """The distance from each item to the set. Its gradient is finite, and 0 in the set."""
-        distance, status = calls.distance(self, calls.accept(self, x))
+        distance, status = calls.distance(*calls.fitted(self, x))
         calls.warn_unless_converged(f"{type(self).__name__}.distance", status)
         return distance
 
@@ -77,7 +77,7 @@ class Set(Pytree):
         """
         if rtol is not None and not is_traced(rtol) and not (np.ndim(rtol) == 0 and rtol >= 0):
             raise ValueError(f"rtol must be one number, at least 0, but got {rtol!r}")
-        return calls.contains(self, calls.accept(self, x), rtol)
+        return calls.contains(*calls.fitted(self, x), rtol)
 
     if TYPE_CHECKING:  # Only the sets with a `linear_min_item` have it.
         linear_min: ClassVar[Callable[["Set", ArrayInput], Solution]]
@@ -120,6 +120,10 @@ class Set(Pytree):
         # Twice the accuracy of a short vector's projection; long sums lose a little more.
         own = 32 * epsilon(x) * max(x.size / 3, 1) ** 0.25
         return max([own, *(inner.rounding_error(x) for inner, _ in self.inner_sets(x.shape))])
+
+    def _for_shape(self, shape: Shape) -> "Set":
+        """The set for an input of this shape. One that holds a function learns its axes here."""
+        return self
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         bind_methods(cls, Set)

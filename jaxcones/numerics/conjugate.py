@@ -9,12 +9,18 @@ from jax import Array, lax
 from jaxcones.numerics.arrays import divide, epsilon, inner, times
 from jaxcones.numerics.loops import varying_like
 from jaxcones.numerics.scaling import magnitude, powers_of_two
+from jaxcones.numerics.stragglers import while_each
 
 Map = Callable[[Array], Array]
 
 
 def conjugate_gradients(
-    apply: Map, right: Array, rtol: Array | float, max_steps: int, diagonal: Array | None = None
+    apply: Map,
+    right: Array,
+    rtol: Array | float,
+    max_steps: int,
+    diagonal: Array | None = None,
+    loop: Callable[..., Any] = lax.while_loop,
 ) -> Array:
     """Solves apply(x) = right to a relative residual. `diagonal` preconditions the map."""
     down, up = powers_of_two(magnitude(right))
@@ -41,21 +47,26 @@ def conjugate_gradients(
 
     first = precondition(right)
     state = jnp.zeros_like(right), right, first, inner(right, first), jnp.int32(0)
-    return times(lax.while_loop(unfinished, step, varying_like(state, right))[0], up)
+    return times(loop(unfinished, step, varying_like(state, right))[0], up)
 
 
-def solve_symmetric(apply: Map, right: Array, max_steps: int) -> Array:
-    """Solves to working precision, with implicit derivatives, for a map of norm about 1.
+def least_squares(apply: Map, adjoint: Map, right: Array, rtol: float, max_steps: int) -> Array:
+    """Solves apply(x) = right with implicit derivatives, for a map of norm about 1.
 
-    A singular map is allowed. A shift at the level of rounding keeps its solution finite.
+    The map may be singular. Its normal equations have a solution all the same, and so have those
+    of its transpose. A shift at the level of rounding keeps that finite.
     """
     eps = epsilon(right)
 
-    def shifted(x: Array) -> Array:
-        return apply(x) + eps * x
+    def solve(apply: Map, adjoint: Map, right: Array) -> Array:
+        def normal(x: Array) -> Array:
+            return adjoint(apply(x)) + eps * x
 
-    def solve(_: Map, right: Array) -> Array:
-        return conjugate_gradients(shifted, right, max(eps**0.8, 16 * eps), max_steps)
+        return conjugate_gradients(normal, adjoint(right), rtol, max_steps, loop=while_each)
 
-    # JAX transposes a complex map without conjugating.
-    return lax.custom_linear_solve(shifted, right, solve, lambda _, c: solve(_, c.conj()).conj())
+    return lax.custom_linear_solve(
+        apply,
+        right,
+        lambda _, right: solve(apply, adjoint, right),
+        lambda _, c: solve(adjoint, apply, c.conj()).conj(),  # JAX transposes without conjugating.
+    )

@@ -7,17 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import zero_from_primal
 
-from jaxcones.core.calls import accept, flagged, for_each_item, screen, warn_unless_converged
+from jaxcones.core.calls import fitted, flagged, for_each_item, screen, warn_unless_converged
 from jaxcones.core.inputs import as_array, check_stopping, from_working, to_working
 from jaxcones.core.pytree import is_traced
 from jaxcones.core.sets import Set, check_set
 from jaxcones.core.solution import Report, Solution, Status
 from jaxcones.numerics.arrays import epsilon, inner, largest, times
-from jaxcones.numerics.conjugate import solve_symmetric
 from jaxcones.numerics.derivatives import known_value
 from jaxcones.numerics.rules import custom_jvp
+from jaxcones.numerics.splitting import fixed_point
 from jaxcones.solvers.certificate import Bounds, Saddle
 from jaxcones.solvers.saddle import contraction, douglas_rachford
 
@@ -56,7 +55,7 @@ def project_max_norm(
     >>> print(result.objective.round(3), result.converged)
     0.143 True
     """
-    R, options = _accept("project_max_norm", set, R, tol, max_iterations, method, gamma)
+    set, R, options = _accept("project_max_norm", set, R, tol, max_iterations, method, gamma)
     if not is_traced(ridge) and (np.ndim(ridge) or not 0 <= ridge < np.inf):
         raise ValueError(f"project_max_norm needs one finite ridge ≥ 0, but got {ridge!r}")
     ridge = ridge if is_traced(ridge) or ridge > 0 else None
@@ -88,7 +87,7 @@ def max_norm_distance(
     [[-0.25  0.25]
      [ 0.25 -0.25]]
     """
-    R, options = _accept("max_norm_distance", set, R, tol, max_iterations, "auto", None)
+    set, R, options = _accept("max_norm_distance", set, R, tol, max_iterations, "auto", None)
     distance, status = _distance(options, set, R)
     warn_unless_converged("max_norm_distance", status)
     return distance
@@ -106,9 +105,9 @@ class _Options(NamedTuple):
 
 def _accept(
     name: str, set: Set, R: Any, tol: Any, limit: Any, method: str, gamma: float | None
-) -> tuple[Array, _Options]:
+) -> tuple[Set, Array, _Options]:
     check_set(name, set)
-    R = accept(set, R)
+    set, R = fitted(set, R)
     if reason := set.nonconvexity(R.shape[R.ndim - set.item_ndim :]):
         raise ValueError(f"{name} needs a convex set. This {type(set).__name__} is not: {reason}")
     if method not in ("auto", "contraction"):
@@ -118,7 +117,7 @@ def _accept(
     if method == "contraction":
         gamma = 1.9 if gamma is None else float(gamma)
     tol, limit = check_stopping(name, tol, limit)
-    return R, _Options(tol, 10_000 if limit is None else limit, gamma)
+    return set, R, _Options(tol, 10_000 if limit is None else limit, gamma)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -171,11 +170,12 @@ def _ridge_minimiser(options: _Options, problem: Saddle) -> tuple[Array, Report]
     best, (source, weight), report = douglas_rachford(fixed, *options.stopping(problem.target))
 
     def project(problem: Saddle, source: Array, weight: Array) -> Array:
-        source = _fixed_point(problem, source, weight)
-        x = _scaled_projection(problem, source)
+        data, rtol = (problem, weight), max(epsilon(weight) ** 0.8, 16 * epsilon(weight))
+        source = fixed_point(_scaled_projection, _scaled_shrink, rtol, data, source)
+        x = _scaled_projection(data, source)
         # Both are the minimiser. The second keeps the digits of a small move of a huge entry.
         scales = problem.resolution.scales
-        x = jnp.where(scales < 1, _scaled_shrink(problem, x + (x - source), weight), x)
+        x = jnp.where(scales < 1, _scaled_shrink(data, x + (x - source)), x)
         return times(x, 1 / scales)
 
     # A member is its own answer, and has no dual point to set the weight.
@@ -187,43 +187,14 @@ def _ridge_minimiser(options: _Options, problem: Saddle) -> tuple[Array, Report]
 # In the variable scales∘X, both maps have symmetric Jacobians.
 
 
-def _scaled_projection(problem: Saddle, point: Array) -> Array:
-    scales = problem.resolution.scales
+def _scaled_projection(data: tuple[Saddle, Array], point: Array) -> Array:
+    problem, scales = data[0], data[0].resolution.scales
     return times(problem.project(times(point, 1 / scales), scales)[0], scales)
 
 
-def _scaled_shrink(problem: Saddle, point: Array, weight: Array) -> Array:
-    scales = problem.resolution.scales
+def _scaled_shrink(data: tuple[Saddle, Array], point: Array) -> Array:
+    (problem, weight), scales = data, data[0].resolution.scales
     return times(problem.shrink(times(point, 1 / scales), weight, scales**2, 0 * weight)[0], scales)
-
-
-@custom_jvp
-def _fixed_point(problem: Saddle, source: Array, weight: Array) -> Array:
-    """`source`, differentiated as a root W of P(W) − shrink(2·P(W) − W)."""
-    return source
-
-
-@_fixed_point.defjvp
-def _fixed_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """With the symmetric Jacobians J of P and K of shrink, the equation's is M = J + K − 2KJ.
-
-    M is singular if the dual solution is not unique, but every solution moves P(W) alike.
-    """
-    problem, _, weight = primals
-    source = _fixed_point(*primals)
-    x, project = jax.linearize(_scaled_projection, problem, source)
-    _, shrink = jax.linearize(lambda p, w: _scaled_shrink(p, w, weight), problem, x + (x - source))
-    J, K = (functools.partial(f, zero_from_primal(problem)) for f in (project, shrink))
-
-    def product(first: Any, second: Any, move: Array) -> Array:
-        once = first(move)
-        return once + second(move - times(once, 2))
-
-    moved = project(tangents[0], jnp.zeros_like(source))
-    right = shrink(tangents[0], times(moved, 2)) - moved
-    steps = 1000 + 4 * source.size
-    dual = solve_symmetric(lambda move: product(J, K, product(K, J, move)), right, steps)
-    return source, product(K, J, dual)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -7,19 +7,16 @@ from jax import Array, lax
 
 from jaxcones.core.calls import solve
 from jaxcones.core.solution import Report
-from jaxcones.numerics import anderson
+from jaxcones.numerics import anderson, splitting
 from jaxcones.numerics.arrays import divide, times, total
 from jaxcones.numerics.scaling import magnitude, norm, powers_of_two
 from jaxcones.solvers.certificate import Bounds, Saddle, onto_ball
 from jaxcones.solvers.resolution import as_shifted_psd
 
 # Tuned on correlation and covariance estimates with missing data, from d = 20 to 100. Halving or
-# doubling the first four changes the median number of steps by a third or less.
-_DEPTH = 6  # Steps in Anderson's memory.
+# doubling them changes the median number of steps by a third or less.
 _BALANCE = 0.8  # ‖Z‖/‖X − R‖ after retuning.
 _FLOOR = 0.05  # Keeps the scale of a row that Z leaves out above 0.
-_EARLIEST = 5  # The first step that retunes.
-_RELAXATION = 1.8  # 1 is Douglas-Rachford's step and 2 is Peaceman-Rachford's.
 
 
 def contraction(
@@ -95,10 +92,9 @@ def douglas_rachford(
         shrunk, level = problem.shrink(x + (x - s.source), s.weight, s.scales**2, s.level)
         if shifted_psd is not None:
             best = problem.round_off(best, x, shrunk, level, tol)
-        residual = _RELAXATION * (shrunk - x)
-        flat = (times(a, down * s.scales).ravel() for a in (s.source - target + residual, residual))
-        point, memory = anderson.extrapolate(s.memory, next(flat), next(flat), s.fresh)
-        source = target + times(point.reshape(x.shape), up / s.scales)
+        source, misfit = (times(a, down * s.scales) for a in (s.source - target, shrunk - x))
+        source, memory = splitting.advance(s.memory, source, misfit, s.fresh)
+        source = target + times(source, up / s.scales)
         s = s._replace(
             source=source,
             level=level,
@@ -106,15 +102,11 @@ def douglas_rachford(
             fresh=jnp.zeros_like(s.fresh),
             last=problem.source(x, normal),
         )
-
-        # A change clears the memory, so changes get rarer.
-        rounds = best.steps // _EARLIEST
-        due = (best.steps % _EARLIEST == 0) & ((rounds & (rounds - 1) == 0) | (rounds % 16 == 0))
-        due &= problem.gap(best, tol) > tol
+        due = splitting.is_time_to_retune(best.steps) & (problem.gap(best, tol) > tol)
         return best, lax.cond(due, retune, lambda s, *_: s, s, x, normal)
 
     weight = total(jnp.abs(change) * base)
-    memory = anderson.empty(target.ravel(), _DEPTH)
+    memory = anderson.empty(target.ravel(), splitting.DEPTH)
     state = _Splitting(target, weight, base, best.upper, memory, jnp.array(True), target)
     best, state, report = problem.iterate(step, best, state, tol, limit)
     return best, (state.last, state.weight), report

@@ -1,0 +1,1 @@
+"""Intersections, preimages and weighted projections, on one splitting."""

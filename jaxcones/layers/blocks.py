@@ -1,0 +1,194 @@
+"""A set as a list of blocks, each of which is cheap to project onto."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcones.conic.product import Product
+from jaxcones.core.batching import map_items
+from jaxcones.core.calls import solve
+from jaxcones.core.pytree import Pytree, build, static
+from jaxcones.core.sets import Set
+from jaxcones.layers import maps
+from jaxcones.matrix.correlation import CorrelationMatrices
+from jaxcones.matrix.eigenvalues import PSDCone
+from jaxcones.matrix.transport import Birkhoff, Transport
+from jaxcones.vector.affine import Affine, Halfspace, Hyperplane
+from jaxcones.vector.box import Box, NonnegativeCone, ZeroCone
+from jaxcones.vector.polyhedron import Polyhedron
+from jaxcones.vector.section import BoxSection
+from jaxcones.vector.simplex import CappedSimplex, Simplex
+
+
+class Block(Pytree):
+    """{x: map·x + offset lies in the set}, on flat real vectors.
+
+    Attributes:
+        image: What the set sees. With more axes than its items have, it is a batch of them.
+        offset: None stands for 0.
+    """
+
+    set: Set
+    image: Any = static()
+    map: Any = None
+    offset: Any = None
+
+    def displacement(self, point: Array) -> tuple[Array, Array]:
+        """How far map·x lies beyond its projection, and that projection's status."""
+        point = point if self.offset is None else point + self.offset
+        nearest, status = self.project(point)
+        return point - nearest, status
+
+    def project(self, point: Array) -> tuple[Array, Array]:
+        """The projection onto the set itself, and its status."""
+        x = maps.unflatten(point, self.image)
+        if x.ndim == self.set.item_ndim:
+            nearest, report = solve(self.set, x)
+        else:
+            nearest, report = map_items(solve, self.set, x, self.set.item_ndim)
+        return maps.flatten(nearest), report.status.max()
+
+    def equations(self) -> Array:
+        """Which entries the set is known to fix."""
+        fixed: Any = type(self.set) is ZeroCone
+        if type(self.set) is Box:
+            fixed = jnp.equal(*jnp.broadcast_arrays(self.set.lower, self.set.upper))
+        return self._flat(fixed)
+
+    def shared(self, values: Array) -> Array:
+        """The largest of `values` among the entries that must be scaled alike, for each entry."""
+        parts = values.reshape(-1, *self.image.shape).max(0)
+        axes = () if self.set.separable else range(-self.set.item_ndim, 0)
+        return self._flat(parts.max(tuple(axes), keepdims=True))
+
+    def _flat(self, values: Array) -> Array:
+        parts = 1 + jnp.issubdtype(self.image.dtype, jnp.complexfloating)
+        return jnp.broadcast_to(values, (parts, *self.image.shape)).ravel()
+
+
+@functools.singledispatch
+def blocks(set: Set, like: jax.ShapeDtypeStruct, weighted: bool) -> list[Block]:
+    """The blocks of a set for such items. One that iterates is split, lest loops nest.
+
+    With weights, so is a box that a hyperplane cuts: each entry of a box can take its own weight.
+    """
+    split = _SPLITS.get(type(set)) or (_WEIGHTED_SPLITS.get(type(set)) if weighted else None)
+    if split is None or len(like.shape) != set.item_ndim:
+        return [Block(set, like)]
+    return split(set, like)
+
+
+@functools.singledispatch
+def leading_set(set: Set) -> Set | None:
+    """The set that a result is put into at the end, if that has a projection of its own."""
+    return set
+
+
+def mapped_blocks(set: Set, A: Any, b: Any, like: jax.ShapeDtypeStruct) -> list[Block]:
+    """The blocks of {x: A·x + b lies in the set}."""
+    if callable(A):
+        found = maps.image_of(A, like.shape, like.dtype)
+        is_complex = jnp.issubdtype(found.dtype, jnp.complexfloating) or jnp.iscomplexobj(b)
+        dtype = (
+            np.result_type(like.dtype, np.complex64) if is_complex else jnp.finfo(like.dtype).dtype
+        )
+        if is_complex and not (set.accepts_complex or type(set) is ZeroCone):
+            raise ValueError(f"Preimage of {type(set).__name__} needs a real A·x + b")
+        image = jax.ShapeDtypeStruct(found.shape or (1,), dtype)
+        map, offset = maps.from_function(A, like, image)
+    else:
+        image = jax.ShapeDtypeStruct(A.shape[:-1], like.dtype)
+        map, offset = A.reshape(-1, A.shape[-1]), 0  # type: ignore[assignment]
+    offset += maps.flatten(jnp.broadcast_to(b, image.shape).astype(image.dtype))
+    if not offset.size:
+        return []
+    if type(set) is Product and len(image.shape) == 1:  # Each cone takes a scale of its own.
+        return [
+            Block(group, _like(image, *places.shape), _rows(map, places), offset[places.ravel()])
+            for group, places in zip(set.groups, set._places(), strict=True)
+        ]
+    return [
+        Block(
+            inner.set,
+            inner.image,
+            maps.composed(inner.map, map),
+            maps.apply(inner.map, offset) + (0 if inner.offset is None else inner.offset),
+        )
+        for inner in blocks(set, image, False)
+    ]
+
+
+def _like(x: Any, *shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, x.dtype)
+
+
+def _rows(map: Any, places: np.ndarray) -> maps.Map:
+    index = places.ravel()
+    return (
+        maps.composed(jax.tree_util.Partial(lambda y: y[index]), map)
+        if callable(map)
+        else map[index]
+    )
+
+
+def _box(lower: Any, upper: Any, like: Any) -> Box:
+    real = jnp.finfo(like.dtype).dtype
+    return build(Box, lower=jnp.asarray(lower, real), upper=jnp.asarray(upper, real))
+
+
+def _equal(A: Any, b: Any, like: Any) -> list[Block]:
+    return mapped_blocks(ZeroCone(), A, -b, like)
+
+
+def _at_most(A: Array, b: Array, like: Any) -> list[Block]:
+    return mapped_blocks(_box(-jnp.inf, b, like), A, 0, like)
+
+
+def _polyhedron(set: Polyhedron, like: Any) -> list[Block]:
+    below = [] if set.A is None else _at_most(set.A, set.b, like)
+    return below + ([] if set.A_eq is None else _equal(set.A_eq, set.b_eq, like))
+
+
+def _section(lower: Any, upper: Any, total: Array, weights: Any, like: Any) -> list[Block]:
+    row = jnp.broadcast_to(jnp.asarray(weights, like.dtype), (1, *like.shape))
+    return [Block(_box(lower, upper, like), like), *_equal(row, total, like)]
+
+
+def _plans(rows: Any, columns: Any, like: Any) -> list[Block]:
+    by_row = _equal(lambda plan: plan.sum(1), rows, like)
+    by_column = _equal(lambda plan: plan.sum(0), columns, like)
+    return [Block(NonnegativeCone(), like), *by_row, *by_column]
+
+
+def _correlations(set: CorrelationMatrices, like: Any) -> list[Block]:
+    given, values, _ = set._given(jnp.zeros(like.shape, like.dtype))
+    # The imaginary parts of the given entries are 0.
+    given = jnp.broadcast_to(given, (1 + jnp.iscomplexobj(values), *given.shape)).ravel()
+    values = maps.flatten(values)
+    entries = _box(jnp.where(given, values, -jnp.inf), jnp.where(given, values, jnp.inf), like)
+    return [Block(entries, _like(values, len(values))), *_above(set.floor, like)]
+
+
+def _above(floor: Array, like: Any) -> list[Block]:
+    shift = jnp.where(jnp.eye(like.shape[0], dtype=bool), -floor, 0).astype(like.dtype)
+    return [Block(PSDCone(), like, None, maps.flatten(shift))]
+
+
+_SPLITS: dict[type, Any] = {
+    Affine: lambda set, like: _equal(set.A, set.b, like),
+    Polyhedron: _polyhedron,
+    CorrelationMatrices: _correlations,
+}
+_WEIGHTED_SPLITS: dict[type, Any] = {
+    Hyperplane: lambda set, like: _equal(set.a[None], set.b, like),
+    Halfspace: lambda set, like: _at_most(set.a[None], set.b, like),
+    Simplex: lambda set, like: _section(0, jnp.inf, set.total, 1, like),
+    CappedSimplex: lambda set, like: _section(0, set.upper, set.total, 1, like),
+    BoxSection: lambda set, like: _section(set.lower, set.upper, set.total, set.weights, like),
+    Birkhoff: lambda set, like: _plans(1, 1, like),
+    Transport: lambda set, like: _plans(set.rows, set.columns, like),
+}

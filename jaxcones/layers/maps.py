@@ -1,0 +1,109 @@
+"""Linear maps between flat real vectors. Each is a matrix, a function, or None for the identity."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxcones.core.batching import Shape
+from jaxcones.numerics.arrays import matmul, scrambled
+from jaxcones.numerics.closures import with_leaves
+from jaxcones.numerics.scaling import norm
+
+Map = Array | Partial | None
+
+# Random vectors that estimate the norms of a function's rows. Four leave 98% within a factor 3.5.
+_PROBES = 4
+
+
+def flatten(x: Array) -> Array:
+    """The entries in a row. Imaginary parts follow the real ones."""
+    return jnp.append(x.real, x.imag) if jnp.iscomplexobj(x) else x.ravel()
+
+
+def unflatten(vector: Array, like: Any) -> Array:
+    """Undoes `flatten`."""
+    is_complex = jnp.issubdtype(like.dtype, jnp.complexfloating)
+    return (lax.complex(*jnp.split(vector, 2)) if is_complex else vector).reshape(like.shape)
+
+
+def _call(fun: Callable[[Array], Array], x: Array) -> Array:
+    """A user's function, as JAX runs it by default, but with products in full precision."""
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        return jnp.asarray(fun(x))
+
+
+def image_of(fun: Callable[[Array], Array], shape: Shape, dtype: Any = "float32") -> Any:
+    """The shape and dtype of a function's result."""
+    try:
+        return jax.eval_shape(lambda x: _call(fun, x), jax.ShapeDtypeStruct(shape, dtype))
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(
+            f"Preimage: its function fails on an item of shape {shape}. If an item has other axes, "
+            f"pass item_ndim. The function says: {error}"
+        ) from None
+
+
+def from_function(fun: Callable[[Array], Array], like: Any, image: Any) -> tuple[Partial, Array]:
+    """The linear part of a function, and its value at 0."""
+    zero = flatten(jnp.zeros(like.shape, like.dtype))
+
+    def flat(vector: Array) -> Array:
+        return flatten(_call(fun, unflatten(vector, like)).astype(image.dtype))
+
+    try:
+        jax.eval_shape(lambda: jax.linear_transpose(flat, zero)(flat(zero)))
+    except (AssertionError, NotImplementedError, TypeError, ValueError):
+        raise ValueError("Preimage needs a linear function, but JAX cannot transpose it") from None
+    return with_leaves(lambda vector: jax.jvp(flat, (zero,), (vector,))[1], zero), flat(zero)
+
+
+def apply(map: Map, x: Array) -> Array:
+    """A·x."""
+    if map is None:
+        return x
+    return map(x) if callable(map) else matmul(x, map.T)
+
+
+def apply_adjoint(map: Map, y: Array, like: Array) -> Array:
+    """Aᵀ·y, for vectors x like this one."""
+    if map is None:
+        return y
+    return jax.vjp(map, jnp.zeros_like(like))[1](y)[0] if callable(map) else matmul(y, map)
+
+
+def composed(outer: Map, inner: Map) -> Map:
+    """`outer` after `inner`."""
+    if outer is None or inner is None:
+        return inner if outer is None else outer
+    if callable(outer) or callable(inner):
+        return Partial(_one_after_another, outer, inner)
+    return matmul(outer, inner)
+
+
+def _one_after_another(outer: Map, inner: Map, x: Array) -> Array:
+    return apply(outer, apply(inner, x))
+
+
+def row_norms(map: Map, sizes: Array) -> Array:
+    """The norm of each row, once the columns are multiplied by `sizes`."""
+    if map is None:
+        return sizes
+    if not callable(map):
+        return jax.vmap(norm)(map * sizes[None, :])
+    probes = jnp.stack([scrambled(sizes, seed) * sizes for seed in range(_PROBES)])
+    return jax.vmap(norm, 1)(jax.vmap(map)(probes)) * _PROBES**-0.5
+
+
+def row_sizes(map: Map, gains: Array, sizes: Array) -> Array:
+    """The size of the terms in each row of gains∘A·x, for entries of these sizes near 1."""
+    if map is None or callable(map):
+        return gains * row_norms(map, sizes)
+    return matmul(sizes, jnp.abs(map * gains[:, None]).T)

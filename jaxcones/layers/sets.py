@@ -1,0 +1,285 @@
+"""Sets that are made of other sets: `Intersection` and `Preimage`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcones.core.batching import Shape, parameter_axes
+from jaxcones.core.inputs import as_array, as_count, as_parameter, check_stopping
+from jaxcones.core.pytree import attributes, build, static
+from jaxcones.core.sets import Requirements, Set, check_set
+from jaxcones.core.solution import Result
+from jaxcones.layers.blocks import Block, blocks, leading_set, mapped_blocks
+from jaxcones.layers.maps import image_of
+from jaxcones.layers.projection import default_tol, project_onto_blocks
+from jaxcones.vector.affine import Affine
+from jaxcones.vector.box import ZeroCone
+
+Axes = list[tuple[str, Shape, int]]
+# More axes than any parameter has.
+_ALL = 64
+
+
+class _Composed(Set):
+    tol: float | None = static(default=None, kw_only=True)
+    max_iterations: int | None = static(default=None, kw_only=True)
+
+    def check_fields(self) -> None:
+        name = type(self).__name__
+        self.tol, self.max_iterations = check_stopping(name, self.tol, self.max_iterations)
+
+    @property
+    def _stopping(self) -> tuple[float | None, int | None]:
+        return self.tol, self.max_iterations
+
+    def project_item(self, x: Array) -> Result:
+        return project_onto_blocks(self, x, None, *self._stopping)
+
+    def rounding_error(self, x: Array) -> float:
+        return max(super().rounding_error(x), 16 * (self.tol or default_tol(x)))
+
+    def _check_convex(self, set: Set, shape: Shape) -> None:
+        if reason := set.nonconvexity(shape):
+            raise ValueError(
+                f"{type(self).__name__} needs convex sets. This {type(set).__name__} is not: {reason}"
+            )
+
+
+class Intersection(_Composed):
+    """The points that lie in all of these convex sets.
+
+    A projection lies in the first set to rounding, even if the iteration stops short, and in the
+    others to `tol`. The sets have one item shape, which a box takes from the others.
+
+    Args:
+        tol: The error allowed, relative to the result: by default 1e-9 in float64 and 1e-5 in
+            float32. Sets of this kind that are nested inside follow the outermost's options.
+        max_iterations: By default 10,000. Each step projects onto each set once.
+
+    >>> allowed = jc.Intersection(jc.Simplex(), jc.Box(0, 0.5))
+    >>> print(allowed.project([2, 0.3, 0.2]).round(3))
+    [0.5 0.3 0.2]
+    """
+
+    sets: tuple[Set, ...]
+
+    def __init__(self, *sets: Set, tol: float | None = None, max_iterations: int | None = None):
+        self.sets, self.tol, self.max_iterations = sets, tol, max_iterations
+
+    def check_fields(self) -> None:
+        super().check_fields()
+        if not self.sets:
+            raise ValueError("Intersection needs at least one set")
+        for set in self.sets:
+            check_set("Intersection", set)
+        fixed = [set for set in self.sets if not (set.separable or _is_open(set))]
+        for set in fixed:
+            if set.item_ndim != fixed[0].item_ndim:
+                raise ValueError(
+                    f"Intersection needs sets of one item shape, but {type(fixed[0]).__name__} "
+                    f"acts on {fixed[0].item_ndim} axes and {type(set).__name__} on {set.item_ndim}"
+                )
+        sized = [set for set in self.sets if set.item_length is not None]
+        for set in sized:
+            if set.item_length != sized[0].item_length:
+                raise ValueError(
+                    f"Intersection needs sets of one item shape, but {type(sized[0]).__name__} has "
+                    f"{sized[0].item_length} entries and {type(set).__name__} {set.item_length}"
+                )
+        if fixed:
+            self.sets = tuple(_with_item_ndim(set, fixed[0].item_ndim) for set in self.sets)
+
+    @property
+    def item_ndim(self) -> int:  # type: ignore[override]
+        return max(set.item_ndim for set in self.sets)
+
+    @property
+    def item_length(self) -> int | None:  # type: ignore[override]
+        return next(filter(None, (set.item_length for set in self.sets)), None)
+
+    @property
+    def accepts_complex(self) -> bool:  # type: ignore[override]
+        return all(set.accepts_complex for set in self.sets)
+
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return all(set.separable for set in self.sets)
+
+    def inner_sets(self, shape: Shape) -> Iterator[tuple[Set, Shape]]:
+        for set in self.sets:
+            self._check_convex(set, own := shape[-set.item_ndim :])
+            yield set, own
+
+    def _parameter_axes(self) -> Axes:
+        return [axes for set in self.sets for axes in _axes_within(set, self.item_ndim)]
+
+    def _for_shape(self, shape: Shape) -> Set:
+        ndim = max(set._for_shape(shape).item_ndim for set in self.sets)
+        sets = tuple(_with_item_ndim(set, ndim)._for_shape(shape) for set in self.sets)
+        return _replaced(self, sets=sets)
+
+
+class Preimage(_Composed):
+    """{x: A·x + b lies in a convex set}.
+
+    Args:
+        A: An array of shape (…an item of `set`, n), for vectors x. Or a linear function of one
+            item, whose matrix is never formed. If its result has more axes than the set's items,
+            each of those must lie in the set.
+        b: It broadcasts against A·x. Any further axes, of it or of an array A, are a batch.
+        item_ndim: The axes of a function's item. By default those of the other sets of an
+            `Intersection`, or else the fewest that the function takes.
+        tol, max_iterations: As for `Intersection`.
+
+    >>> ellipse = jc.Preimage(jc.L2Ball(), [[0.5, 0], [0, 1]])
+    >>> print(ellipse.project([5, 0]).round(3))
+    [2. 0.]
+    >>> print(jc.Preimage(jc.Box(-1, 1), jnp.diff).project([0, 5]).round(3))
+    [2. 3.]
+    """
+
+    set: Set
+    A: Any
+    b: Any
+    # The axes of an item and of its image, or None while they are open.
+    ndims: tuple[int | None, int | None] = static()
+
+    def __init__(
+        self,
+        set: Set,
+        A: Any,
+        b: Any = 0,
+        *,
+        item_ndim: int | None = None,
+        tol: float | None = None,
+        max_iterations: int | None = None,
+    ):
+        check_set("Preimage", set)
+        self.set, self.tol, self.max_iterations = set, tol, max_iterations
+        if item_ndim is not None:
+            item_ndim = as_count(item_ndim, "Preimage: item_ndim")
+        if callable(A):
+            self.A, self.ndims = A, (item_ndim, None)
+        else:
+            self.A, self.ndims = as_parameter(A, "Preimage: A"), (1, set.item_ndim)
+            if self.A.ndim <= set.item_ndim or item_ndim not in (None, 1):
+                raise ValueError(
+                    f"Preimage of {type(set).__name__} needs a function, or an A with "
+                    f"{set.item_ndim + 1} axes that acts on vectors, but got shape {self.A.shape}"
+                )
+        b = as_array(b, "Preimage: b")
+        self.b = b if callable(A) and jnp.iscomplexobj(b) else as_parameter(b, "Preimage: b")
+
+    def check_fields(self) -> None:
+        super().check_fields()
+        if self.item_length is not None:
+            self.inner_sets((self.item_length,))
+
+    @property
+    def item_ndim(self) -> int:  # type: ignore[override]
+        return self.ndims[0] or 1
+
+    @property
+    def item_length(self) -> int | None:  # type: ignore[override]
+        return None if callable(self.A) else self.A.shape[-1]
+
+    @property
+    def accepts_complex(self) -> bool:  # type: ignore[override]
+        return callable(self.A)
+
+    def requirements(self) -> Requirements:
+        yield abs(self.b) < jnp.inf, "a finite b"
+        if not callable(self.A):
+            yield abs(self.A) < jnp.inf, "a finite A"
+
+    def inner_sets(self, shape: Shape) -> list[tuple[Set, Shape]]:
+        image, name = self._image_shape(shape), type(self.set).__name__
+        if len(image) < self.set.item_ndim:
+            raise ValueError(f"Preimage of {name} needs matrices, but its function gives {image}")
+        pairs = zip(jnp.shape(self.b)[::-1], image[::-1], strict=False)
+        if any(own not in (1, size) for own, size in pairs):
+            raise ValueError(
+                f"Preimage of {name} needs a b that broadcasts against A·x, of shape {image}, "
+                f"but got shape {jnp.shape(self.b)}"
+            )
+        self._check_convex(self.set, own := image[-self.set.item_ndim :])
+        return [(self.set, own)]
+
+    def _image_shape(self, shape: Shape) -> Shape:
+        """A number counts as a vector of one entry."""
+        if callable(self.A):
+            return image_of(self.A, shape).shape or (1,)
+        return self.A.shape[-self.set.item_ndim - 1 : -1]
+
+    def _parameter_axes(self) -> Axes:
+        ndim = self.ndims[1] or _ALL
+        own = parameter_axes(self.A, "A", None if callable(self.A) else ndim + 1)
+        return _axes_within(self.set, ndim) + own + parameter_axes(self.b, "b", ndim)
+
+    def _for_shape(self, shape: Shape) -> Set:
+        ndim = self.ndims[0] or self._fewest_axes(shape)
+        if ndim > len(shape):
+            return self
+        image = self._image_shape(shape[-ndim:])
+        inner = self.set._for_shape(image)
+        return _replaced(self, set=inner, ndims=(ndim, len(image)))
+
+    def _fewest_axes(self, shape: Shape) -> int:
+        for ndim in range(1, len(shape)):
+            try:
+                if len(image_of(self.A, shape[-ndim:]).shape) >= self.set.item_ndim:
+                    return ndim
+            except ValueError:
+                continue
+        return max(len(shape), 1)
+
+
+def _replaced(set: Set, /, **changes: Any) -> Set:
+    return build(type(set), **attributes(set) | changes)
+
+
+def _is_open(set: Set) -> bool:
+    """Whether the axes of its items are not settled yet."""
+    if isinstance(set, Intersection):
+        return all(inner.separable or _is_open(inner) for inner in set.sets)
+    return isinstance(set, Preimage) and set.ndims[0] is None
+
+
+def _with_item_ndim(set: Set, ndim: int) -> Set:
+    if isinstance(set, Intersection):
+        return _replaced(set, sets=tuple(_with_item_ndim(inner, ndim) for inner in set.sets))
+    return _replaced(set, ndims=(ndim, None)) if _is_open(set) else set
+
+
+def _axes_within(set: Set, ndim: int) -> Axes:
+    """The axes of a set's parameters, where bounds on entries broadcast against `ndim` axes."""
+    extra = ndim - set.item_ndim
+    return [
+        (name, batch[: max(len(batch) - extra, 0)], own + extra) if own else (name, batch, own)
+        for name, batch, own in parameter_axes(set)
+    ]
+
+
+@blocks.register
+def _(set: Intersection, like: jax.ShapeDtypeStruct, weighted: bool) -> list[Block]:
+    return [block for inner in set.sets for block in blocks(inner, like, weighted)]
+
+
+@blocks.register
+def _(set: Preimage, like: jax.ShapeDtypeStruct, weighted: bool) -> list[Block]:
+    return mapped_blocks(set.set, set.A, set.b, like)
+
+
+@leading_set.register
+def _(set: Intersection) -> Set | None:
+    return leading_set(set.sets[0])
+
+
+@leading_set.register
+def _(set: Preimage) -> Set | None:
+    if type(set.set) is not ZeroCone or callable(set.A):
+        return None
+    return build(Affine, A=set.A, b=-jnp.broadcast_to(set.b, len(set.A)))

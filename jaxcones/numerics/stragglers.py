@@ -1,0 +1,87 @@
+"""A loop in which a few slow items do not set the time of their batch, on a CPU.
+
+Under `vmap`, `lax.while_loop` steps every item until the last is done. Here a group of unfinished
+items is gathered, stepped until half of it is done, and put back. The last few go in small groups.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxcones.numerics.arrays import choose
+from jaxcones.numerics.chunks import can_regroup
+from jaxcones.numerics.closures import with_leaves
+
+State = TypeVar("State")
+
+# The least sizes of the groups. Each size compiles the step once.
+_LARGE, _SMALL = 64, 4
+# Up to this many items, regrouping does not repay that.
+_FEW = 16
+
+
+def while_each(
+    unfinished: Callable[[State], Array], step: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`, for states that nobody differentiates."""
+    if jax.device_count() > 1:
+        return lax.while_loop(unfinished, step, state)
+    return _loop((with_leaves(unfinished, state), with_leaves(step, state)), state)
+
+
+def _plain(program: Any, state: State) -> State:
+    return lax.while_loop(*program, state)
+
+
+_loop = custom_vmap(_plain)
+
+
+@_loop.def_vmap
+def _batched(count: int, batched: Any, program: Any, state: Any) -> Any:
+    axes = jax.tree.map(lambda mapped: 0 if mapped else None, batched[0])
+    state = jax.tree.map(
+        lambda x, mapped: x if mapped else jnp.broadcast_to(x, (count, *x.shape)), state, batched[1]
+    )
+    everywhere = jax.tree.map(lambda _: True, state)
+    if not can_regroup(count) or count <= _FEW:
+        return jax.vmap(_plain, (axes, 0))(program, state), everywhere
+
+    def regrouped(state: Any) -> Any:
+        small = max(_SMALL, count // 256)
+        for size, left in (min(max(_LARGE, count // 8), count), 3 * small), (small, 0):
+            state = _in_groups(program, axes, state, size, left)
+        return state
+
+    whole = functools.partial(jax.vmap(_plain, (axes, 0)), program)
+    return lax.platform_dependent(state, cpu=regrouped, default=whole), everywhere
+
+
+def _in_groups(program: Any, axes: Any, state: State, size: int, left: int) -> State:
+    """Steps groups of `size` items until at most `left` are unfinished."""
+    unfinished, step = (jax.vmap(lambda p, s, i=i: p[i](s), (axes, 0)) for i in range(2))
+
+    def one_group(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, waiting = carry
+        places = jnp.nonzero(waiting, size=size, fill_value=len(waiting))[0]
+        is_real = places < len(waiting)
+
+        def gathered(x: Array) -> Array:
+            return x[jnp.where(is_real, places, places[0])]
+
+        own = jax.tree.map(lambda x, axis: x if axis is None else gathered(x), program, axes)
+
+        def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
+            group = jax.vmap(choose)(carry[1], step(own, carry[0]), carry[0])
+            return group, is_real & unfinished(own, group)
+
+        start = jax.tree.map(gathered, state), is_real
+        group = lax.while_loop(lambda c: 2 * c[1].sum() > is_real.sum(), advance, start)
+        return jax.tree.map(lambda x, new: x.at[places].set(new, mode="drop"), carry, group)
+
+    start = state, unfinished(program, state)
+    return lax.while_loop(lambda carry: carry[1].sum() > left, one_group, start)[0]
