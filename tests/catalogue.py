@@ -156,6 +156,18 @@ CASES = [
     Case("log-det", lambda s: jc.LogDetCone(2), (5,), slack=2),
     Case("sum-largest", lambda s: jc.SumLargestEigenvaluesCone(5, 2), (16,)),
     Case(
+        "intersection",
+        lambda s: jc.Intersection(jc.Simplex(1.7 * s), jc.L2Ball(1.1 * s), tol=0),
+        (4,),
+        slack=16,
+    ),
+    Case(
+        "preimage",
+        lambda s: jc.Preimage(jc.Box(-INF, BOUNDS * s), ROWS, np.full(4, 0.1 * s), tol=0),
+        (3,),
+        slack=16,
+    ),
+    Case(
         "product",
         lambda s: jc.Product([(jc.L2Ball(s), 2), (jc.Box(0, s), 1), (jc.L2Ball(0.5 * s), 2)]),
         (5,),

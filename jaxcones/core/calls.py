@@ -187,8 +187,8 @@ def contains(set: Set, x: Array, rtol: Array | None) -> Array:
 
 def _measure(set: Set, item: Array) -> tuple[Array, Array, Report, Report | None]:
     """One item's projection and distance, its report, and the set's own report."""
-    screened, harmless, bad = screen(set, item)
-    point, own = outcome(screened.project_item, harmless)
+    screened, safe, bad = screen(set, item)
+    point, own = outcome(screened.project_item, safe)
     lost = ~every(point == point)
     # An infinite entry that the set admits is a mask, and takes no part in the distance.
     present = jnp.isfinite(item) & ~lost
@@ -214,9 +214,24 @@ def screen(set: Set, item: Array, *, finite: bool = False) -> tuple[Set, Array, 
     differentiated, bad = is_differentiated((set, item)), ~(valid & every(admitted))
     # Without a derivative an `unscreened` set's flag is constant, and storing it would cost a pass.
     constant = ~differentiated & (type(set).admitted_entries is unscreened and not finite)
-    harmless = jnp.where(differentiated, scrambled(item), 0)
-    set = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.ones_like(leaf)), set)
-    return set, jnp.where(admitted & valid, item, harmless), jnp.where(constant, bad, stored(bad))
+    filler = jnp.where(differentiated, scrambled(item), 0)
+    set = set._screened(item.shape)
+    return set, jnp.where(admitted & valid, item, filler), jnp.where(constant, bad, stored(bad))
+
+
+def harmless(set: Set, shape: Shape, matrices: tuple[str, ...] = ()) -> Set:
+    """The set, with ones for its parameters if they are invalid.
+
+    The named `matrices` lose only their entries that are not finite. So one that a batch shares
+    stays shared, and is factorised once, even if the other parameters vary.
+    """
+    valid = _is_valid(set, shape)
+
+    def mended(path: Any, leaf: Array) -> Array:
+        kept = jnp.isfinite(leaf) if path[0].name in matrices else valid
+        return jnp.where(kept, leaf, jnp.ones_like(leaf))
+
+    return jax.tree.map_with_path(mended, set)
 
 
 def _is_valid(set: Set, shape: Shape) -> Array:

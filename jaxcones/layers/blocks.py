@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 from jaxcones.conic.product import Product
 from jaxcones.core.batching import map_items
@@ -53,10 +54,10 @@ class Block(Pytree):
         return maps.flatten(nearest), report.status.max()
 
     def equations(self) -> Array:
-        """Which entries the set is known to fix."""
+        """Which entries the set is known to fix, for every item of the batch."""
         fixed: Any = type(self.set) is ZeroCone
         if type(self.set) is Box:
-            fixed = jnp.equal(*jnp.broadcast_arrays(self.set.lower, self.set.upper))
+            fixed = _for_all_items(jnp.equal(*jnp.broadcast_arrays(self.set.lower, self.set.upper)))
         return self._flat(fixed)
 
     def shared(self, values: Array) -> Array:
@@ -68,6 +69,17 @@ class Block(Pytree):
     def _flat(self, values: Array) -> Array:
         parts = 1 + jnp.issubdtype(self.image.dtype, jnp.complexfloating)
         return jnp.broadcast_to(values, (parts, *self.image.shape)).ravel()
+
+
+@custom_vmap
+def _for_all_items(mask: Array) -> Array:
+    """A mask that varied by item would give each item a factorisation of its own."""
+    return mask
+
+
+@_for_all_items.def_vmap
+def _(count: int, batched: Any, mask: Array) -> tuple[Array, bool]:
+    return _for_all_items(mask.all(0)), False
 
 
 @functools.singledispatch

@@ -102,8 +102,6 @@ def row_norms(map: Map, sizes: Array) -> Array:
     return jax.vmap(norm, 1)(jax.vmap(map)(probes)) * _PROBES**-0.5
 
 
-def row_sizes(map: Map, gains: Array, sizes: Array) -> Array:
-    """The size of the terms in each row of gains∘A·x, for entries of these sizes near 1."""
-    if map is None or callable(map):
-        return gains * row_norms(map, sizes)
-    return matmul(sizes, jnp.abs(map * gains[:, None]).T)
+def row_sizes(map: Map, sizes: Array) -> Array:
+    """The size of the terms in each row of A·x, for entries of these sizes."""
+    return row_norms(map, sizes) if map is None or callable(map) else apply(jnp.abs(map), sizes)

@@ -27,7 +27,8 @@ class Problem(NamedTuple):
         weights: At most 1, or None if all are 1.
         held: A block on x itself, which the second map keeps exactly.
         norms: For each block, the gains that give its rows a norm of 1.
-        gains: The same with the stiffness.
+        equations: For each block, the entries that its set fixes.
+        gains: The norms with the stiffness.
         spectrum: The squared singular values and right vectors of the matrices' rows, stacked.
         unit: The length that counts as 1, and its inverse.
     """
@@ -37,6 +38,7 @@ class Problem(NamedTuple):
     held: Block | None
     blocks: tuple[Block, ...]
     norms: tuple[Array, ...]
+    equations: tuple[Array, ...]
     gains: tuple[Array, ...]
     stiffness: Array
     spectrum: tuple[Array, Array] | None
@@ -51,10 +53,12 @@ class Problem(NamedTuple):
             held = next(fits, None)
         blocks = [block for block in blocks if block is not held]
         ones = jnp.ones(len(blocks), target.dtype)
-        problem = cls(target, weights, held, tuple(blocks), (), (), ones, None, None)
+        problem = cls(target, weights, held, tuple(blocks), (), (), (), ones, None, None)
         fixed = lax.stop_gradient(problem)
-        fixed = fixed._replace(norms=tuple(_norms(b, fixed.metric()) for b in fixed.blocks))
-        problem = problem._replace(norms=fixed.norms).with_stiffness(ones)
+        problem = problem._replace(
+            norms=tuple(_norms(block, fixed.metric()) for block in fixed.blocks),
+            equations=tuple(block.equations() for block in fixed.blocks),
+        ).with_stiffness(ones)
         if weights is not None or any(callable(block.map) for block in blocks):
             return problem
         pairs = zip(fixed.blocks, problem.gains, strict=True)
@@ -64,6 +68,11 @@ class Problem(NamedTuple):
         _, values, vectors = svd(jnp.where(jnp.isfinite(stacked), stacked, 0))
         return problem._replace(spectrum=(values**2, vectors))
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether every block is on x itself."""
+        return all(block.map is None for block in self.blocks)
+
     def metric(self) -> Array:
         """The weights, with the least positive one in place of 0."""
         if self.weights is None:
@@ -71,25 +80,34 @@ class Problem(NamedTuple):
         weights = lax.stop_gradient(self.weights)
         return jnp.where(weights > 0, weights, jnp.where(weights > 0, weights, 1).min())
 
-    def groups(self) -> np.ndarray:
+    def groups(self) -> Array:
         """Which pairs of blocks share their stiffness: those that one factorisation serves."""
         mapped = np.array([block.map is not None for block in self.blocks])
-        return np.eye(len(mapped), dtype=bool) | np.outer(mapped, mapped) & bool(self.spectrum)
+        shared = np.eye(len(mapped), dtype=bool) | np.outer(mapped, mapped) & bool(self.spectrum)
+        return jnp.asarray(shared, self.target.dtype)
+
+    def softness(self) -> Array:
+        """The factors that give an image's rows a norm of 1."""
+        return jnp.concatenate(self.norms) / jnp.concatenate(self.gains)
 
     def with_stiffness(self, stiffness: Array) -> "Problem":
         """The same solution by other maps. An equation is stiffer, since it always binds."""
         boost = (1e4 if epsilon(self.target) < 1e-10 else 1e2) ** 0.5
-        is_diagonal = all(block.map is None for block in self.blocks)
         gains = []
-        for block, norms, root in zip(self.blocks, self.norms, jnp.sqrt(stiffness), strict=True):
-            if is_diagonal or block.map is not None:
-                norms = jnp.where(block.equations(), boost * norms, norms)
-            gains.append(norms * root)
+        for i, (block, norms) in enumerate(zip(self.blocks, self.norms, strict=True)):
+            if self.is_diagonal or block.map is not None:
+                norms = jnp.where(self.equations[i], boost * norms, norms)
+            gains.append(norms * jnp.sqrt(stiffness[i]))
         return self._replace(stiffness=stiffness, gains=tuple(gains))
 
     def split(self, image: Array) -> list[Array]:
         """Each block's part."""
         return jnp.split(image, np.cumsum([len(norms) for norms in self.norms])[:-1])
+
+    def spread(self, values: Array) -> Array:
+        """One value for each block, repeated along its part of an image."""
+        pairs = zip(values, self.norms, strict=True)
+        return jnp.concatenate([jnp.broadcast_to(value, norms.shape) for value, norms in pairs])
 
     def image(self, x: Array) -> Array:
         """gains∘A·x."""
@@ -128,7 +146,7 @@ class Problem(NamedTuple):
         It corrects a guess, whose image is given, so an inexact solve moves no fixed point.
         """
         zero, no_fault = jnp.zeros_like(guess), jnp.int32(0)
-        if any(block.map is not None for block in self.blocks):
+        if not self.is_diagonal:
             right = self.weighed(self.target - guess) + self.adjoint(point - image)
             return guess + self._solve(right), zero, no_fault
         diagonal = self._diagonal()
@@ -141,7 +159,7 @@ class Problem(NamedTuple):
 
     def exactly_nearest(self, point: Array) -> Array:
         """`nearest` without a guess, and with derivatives."""
-        if all(block.map is None for block in self.blocks):
+        if self.is_diagonal:
             return self.nearest(point, self.target, point)[0]
         fixed = lax.stop_gradient(self)
         right = self.weighed(self.target) + self.adjoint(point)

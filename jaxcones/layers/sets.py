@@ -116,6 +116,11 @@ class Intersection(_Composed):
     def _parameter_axes(self) -> Axes:
         return [axes for set in self.sets for axes in _axes_within(set, self.item_ndim)]
 
+    def _screened(self, shape: Shape) -> Set:
+        return _replaced(
+            self, sets=tuple(set._screened(own) for set, own in self.inner_sets(shape))
+        )
+
     def _for_shape(self, shape: Shape) -> Set:
         ndim = max(set._for_shape(shape).item_ndim for set in self.sets)
         sets = tuple(_with_item_ndim(set, ndim)._for_shape(shape) for set in self.sets)
@@ -217,7 +222,13 @@ class Preimage(_Composed):
     def _parameter_axes(self) -> Axes:
         ndim = self.ndims[1] or _ALL
         own = parameter_axes(self.A, "A", None if callable(self.A) else ndim + 1)
+        if callable(self.A) and jax.tree_util.all_leaves([self.A]):  # A plain function is static.
+            own = []
         return _axes_within(self.set, ndim) + own + parameter_axes(self.b, "b", ndim)
+
+    def _screened(self, shape: Shape) -> Set:
+        A, b = self.A if callable(self.A) else _finite(self.A), _finite(self.b)
+        return _replaced(self, set=self.set._screened(self.inner_sets(shape)[0][1]), A=A, b=b)
 
     def _for_shape(self, shape: Shape) -> Set:
         ndim = self.ndims[0] or self._fewest_axes(shape)
@@ -239,6 +250,10 @@ class Preimage(_Composed):
 
 def _replaced(set: Set, /, **changes: Any) -> Set:
     return build(type(set), **attributes(set) | changes)
+
+
+def _finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 1)
 
 
 def _is_open(set: Set) -> bool:

@@ -59,15 +59,16 @@ def extrapolate(
     change, slot = times(change, weight), (filled - 1) % depth
     residual_changes = memory.residual_changes.at[slot].set(change)
     image_changes = memory.image_changes.at[slot].set(times(image - memory.image, weight))
-    products = matmul(residual_changes.conj(), jnp.stack([change, residual], 1)).real
+    # On a CPU, a batch of products with two columns takes ten times as long as these two.
+    overlaps, products = (matmul(residual_changes.conj(), a).real for a in (change, residual))
     index = jnp.arange(depth, dtype=jnp.int32)
-    gram = jnp.where((index == slot)[:, None], products[None, :, 0], memory.gram)
-    gram = jnp.where((index == slot)[None, :], products[:, :1], gram)
+    gram = jnp.where((index == slot)[:, None], overlaps[None, :], memory.gram)
+    gram = jnp.where((index == slot)[None, :], overlaps[:, None], gram)
 
     held = index < filled
     damping = max(1e-4, 1000 * epsilon(gram)) * jnp.eye(depth, dtype=gram.dtype)
     factor = jnp.linalg.cholesky(jnp.where(held[:, None] & held[None, :], gram, 0) + damping)
-    mix = cho_solve((factor, True), jnp.where(held, products[:, 1], 0))
+    mix = cho_solve((factor, True), jnp.where(held, products, 0))
     mix = mix.astype(image.dtype)
     left = residual - matmul(mix, residual_changes)
     before = inner(memory.residual, memory.residual)

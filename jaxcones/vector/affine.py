@@ -18,6 +18,7 @@ from jaxcones.vector.polyhedron import check_rows
 class _OneRow(Set):
     a: Parameter = parameter(1)
     b: Parameter = parameter()
+    _matrices = ("a",)
 
     def check_fields(self) -> None:
         if self.a.ndim == 0:
@@ -86,6 +87,7 @@ class Affine(Set):
 
     A: Parameter = parameter(2)
     b: Parameter = parameter(1)
+    _matrices = ("A",)
 
     def check_fields(self) -> None:
         check_rows(self, "A", "b")

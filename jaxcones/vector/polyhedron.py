@@ -37,6 +37,7 @@ class LinearRows(Set):
     b_eq: Any = parameter(1, default=None)
     tol: float | None = static(default=None, kw_only=True)
     max_iterations: int | None = static(default=None, kw_only=True)
+    _matrices = "A", "A_eq"
 
     @property
     def _columns(self) -> int:

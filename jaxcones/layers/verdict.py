@@ -1,0 +1,112 @@
+"""What one evaluation of a `Problem`'s two maps says of its x, and of whether it has members."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcones.layers import maps
+from jaxcones.layers.problem import Problem
+from jaxcones.numerics.arrays import epsilon, inner, largest
+from jaxcones.numerics.scaling import magnitude
+
+
+class Point(NamedTuple):
+    """Both maps at a source, in a unit that keeps squares in range.
+
+    Attributes:
+        normal: The blocks' multipliers, each a normal of its set at the projection.
+        misfit: The image of x less that projection.
+        held: The multiplier of the block that x keeps exactly.
+        move: From the x before.
+    """
+
+    projection: Array
+    normal: Array
+    x: Array
+    image: Array
+    held: Array
+    move: Array
+    status: Array
+
+    @property
+    def misfit(self) -> Array:
+        return self.image - self.projection
+
+
+class Errors(NamedTuple):
+    """Relative errors of x.
+
+    Attributes:
+        by_entry: On the scale of each entry and row. Rounding in larger ones may keep it high.
+        primal: Of the constraints alone.
+    """
+
+    by_entry: Array
+    normwise: Array
+    primal: Array
+
+
+def length(x: Array) -> Array:
+    """The norm, and a little above 0 at 0."""
+    return jnp.sqrt(inner(x, x) + float(jnp.finfo(x.dtype).tiny))
+
+
+def errors(problem: Problem, p: Point, tol: float) -> Errors:
+    """x is the exact solution for sets that are moved by the misfit, and for a target that is moved
+    by the misfit's adjoint. The multiplier of an equation is free, and takes up its part of that."""
+    eps, metric, root = epsilon(p.x), problem.metric(), len(p.x) ** 0.5
+    change = problem.target - p.x
+    norm, distance = length(p.x), length(change)
+    # An entry that stays where it was says nothing of the scale of those that move.
+    common = jnp.minimum(norm, distance) + 1e-5 * norm
+    sizes = jnp.abs(p.x) + common / root
+
+    rows = []
+    for block, gains, part in zip(
+        problem.blocks, problem.gains, problem.split(p.image), strict=True
+    ):
+        terms = maps.row_sizes(block.map, sizes) * gains
+        if block.map is not None and not block.set.separable:
+            # Short rows keep their length in a cone or a ball, and can decide the solution.
+            terms = block.shared(terms)
+            terms = jnp.minimum(
+                terms, block.shared(jnp.abs(part)) + max(1e-3, 16 * eps / tol) * terms
+            )
+        rows.append(jnp.where(terms > 0, terms, gains * norm))
+    by_row = largest(jnp.abs(p.misfit) / jnp.concatenate(rows))
+    rough = length(p.misfit * problem.softness()) / length(jnp.sqrt(metric) * p.x)
+
+    dual = jnp.abs(problem.adjoint(jnp.where(jnp.concatenate(problem.equations), 0, p.misfit)))
+    dual = dual / metric + (0 if problem.is_diagonal else jnp.abs(p.move) * problem.lag())
+    noise = 4 * eps / tol * distance
+    # Sets that meet at a sharp angle have large multipliers, and turn a misfit into a long move.
+    force = length(problem.weighed(change)) + eps * length(metric * p.x)
+    sharp = 0.1 * inner(jnp.abs(p.normal), jnp.abs(p.misfit)) / force
+    return Errors(
+        jnp.maximum(by_row, jnp.maximum(largest(dual / (sizes + noise)), sharp / common)),
+        jnp.maximum(rough, jnp.maximum(length(dual) / (8 * norm + noise), sharp / norm)),
+        jnp.minimum(by_row, rough),
+    )
+
+
+def is_rounding(problem: Problem, p: Point) -> Array:
+    """Whether x and its errors are all below the rounding of the target, as at a cone's apex."""
+    primal = p.misfit * problem.softness()
+    dual = problem.adjoint(p.misfit) / problem.metric()
+    worst = jnp.maximum(jnp.maximum(magnitude(p.x), magnitude(primal)), magnitude(dual) / 8)
+    return worst <= 8 * epsilon(p.x) * magnitude(problem.target)
+
+
+def emptiness(problem: Problem, p: Point) -> tuple[Array, Array, Array]:
+    """What is left of the multipliers in their sum, whether members are far, and whether none is.
+
+    Every member is at least ⟨normal, misfit⟩/‖sum‖ away from x. For a proof, the
+    multipliers must also cancel more finely than sets at a sharp angle could be resolved.
+    """
+    eps, scale = epsilon(p.x), jnp.sqrt(problem.metric())
+    size = length(p.normal / problem.softness())
+    left = length((problem.adjoint(p.normal) + p.held) / scale) / size
+    reach = length(p.x * scale) + length(p.projection * problem.softness())
+    is_far = inner(p.normal, p.misfit) > 4 * (left + 4 * eps) * size * reach
+    return left, is_far, is_far & (left <= max(128 * eps, 1e-10))

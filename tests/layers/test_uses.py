@@ -1,0 +1,80 @@
+"""Derivatives, and composed sets inside the other methods."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcones as jc
+from tests.helpers import assert_derivative, hermitian
+from tests.training.loop import train
+
+TIGHT = {"tol": 1e-13}
+
+
+@pytest.mark.long(quick=1)
+@pytest.mark.parametrize("form", ["matrix", "function", "weighted"])
+def test_derivative_by_the_point_the_map_and_a_radius(rng, form):
+    def layer(data):
+        x, b, weights, A = data[0], 0.1 * data[1, :4], jnp.exp(data[2]), data[3:]
+        ball = jc.L2Ball(0.5 + 0.1 * data[1, 4])
+        risk = jc.Preimage(ball, (lambda x: A @ x) if form == "function" else A, b)
+        set = jc.Intersection(jc.NonnegativeCone(), risk, **TIGHT)
+        return (
+            jc.project_weighted(set, x + 1, weights).x if form == "weighted" else set.project(x + 1)
+        )
+
+    assert_derivative(layer, *rng.normal(size=(2, 7, 5)), atol=2e-6)
+
+
+@pytest.mark.long
+def test_derivative_of_a_weighted_correlation_matrix(rng):
+    def repair(data):
+        return jc.project_weighted(jc.CorrelationMatrices(), data[0], jnp.exp(data[1]), **TIGHT).x
+
+    assert_derivative(repair, *hermitian(rng, (2, 2, 4, 4)), atol=2e-6)
+
+
+@pytest.mark.long
+def test_redundant_constraints_leave_the_derivative_right(rng, dtype):
+    x, weights = rng.normal(size=(2, 20, 5)).astype(dtype)
+
+    def gradients(make):
+        return jax.grad(lambda x, t: (make(t).project(x) * weights).sum(), (0, 1))(x, dtype(2))
+
+    def thrice(total):
+        sums = jc.Preimage(jc.ZeroCone(), np.ones((2, 5)), -total)
+        return jc.Intersection(jc.Simplex(total), jc.NonnegativeCone(), sums)
+
+    for got, expected in zip(gradients(thrice), gradients(jc.Simplex), strict=True):
+        assert_allclose(got, expected, atol=2e-3 if dtype == np.float32 else 1e-7)
+
+
+class AtMost(jc.Set):
+    bound: jax.Array = jc.parameter()
+
+    def project_item(self, x):
+        return jnp.minimum(x, self.bound)
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("default_settings")
+@pytest.mark.parametrize("method", ["projected", "projected_gradient", "project_max_norm"])
+def test_with_a_users_set_inside_the_other_methods(method):
+    target = jnp.array([0.9, 0.5, -0.2, 0.1])
+
+    def loss(x):
+        return ((x - target) ** 2).sum()
+
+    def run(set):
+        if method == "projected":
+            adam = optax.adam(optax.cosine_decay_schedule(0.02, 500))
+            return train(jc.projected(adam, set), loss, jnp.full(4, 0.25), 500)
+        if method == "projected_gradient":
+            return jc.projected_gradient(loss, set, jnp.zeros(4)).x
+        return jc.project_max_norm(set, target).objective
+
+    composed = jc.Intersection(jc.Simplex(), AtMost(0.4))
+    assert_allclose(run(composed), run(jc.CappedSimplex(1, 0.4)), atol=2e-3)

@@ -1,0 +1,197 @@
+"""Against CVXPY: within 1e-5 in float64 and 2e-3 in float32."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcones as jc
+from tests.helpers import eps, hermitian, solve
+
+
+def assert_matches(solution, x, constraints, weights=1, **kind):
+    assert solution.converged.all()
+    for point, item in zip(np.asarray(solution.x), x, strict=True):
+        variable = cp.Variable(item.shape, **kind)
+        solve(cp.sum_squares(cp.multiply(weights**0.5, variable - item)), constraints(variable))
+        assert_allclose(point, variable.value, atol=2e-3 if eps(point.dtype) > 1e-10 else 1e-5)
+
+
+def linear(rng):
+    """Rows in units eight decades apart, one of them twice and one of zeros."""
+    G, A = rng.normal(size=(8, 6)), rng.normal(size=(2, 6))
+    G[6], G[7], units = G[0], 0, 10 ** rng.uniform(-4, 4, 8)
+    set = jc.Intersection(
+        jc.Preimage(jc.ZeroCone(), A, -0.1), jc.Preimage(jc.Box(-np.inf, units), G * units[:, None])
+    )
+    return set, (6,), lambda x: [G @ x <= 1, A @ x == 0.1]
+
+
+def portfolio(rng):
+    factor = 0.01 * rng.normal(size=(6, 6))
+    risk = np.linalg.norm(factor.mean(1))
+    set = jc.Intersection(jc.Simplex(), jc.Box(0, 0.4), jc.Preimage(jc.L2Ball(risk), factor))
+    return set, (6,), lambda x: [x >= 0, cp.sum(x) == 1, x <= 0.4, cp.norm(factor @ x / risk) <= 1]
+
+
+def conic(rng):
+    A, b = rng.normal(size=(9, 6)), np.array([0, 1, 2, 0, 0, 0, -1, 1, 2.0])
+    units = np.repeat([1e3, 1, 1e-3, 50], [1, 1, 4, 3])
+    cones = jc.Product.from_scs({"z": 1, "l": 1, "q": [4], "ep": 1})
+
+    def constraints(x):
+        s = A @ x + b
+        return [s[0] == 0, s[1] >= 0, cp.norm(s[3:6]) <= s[2], cp.ExpCone(s[6], s[7], s[8])]
+
+    return jc.Preimage(cones, A * units[:, None], b * units), (6,), constraints
+
+
+def matrix_inequality(rng):
+    A = hermitian(rng, (4, 3, 3))
+    set = jc.Preimage(jc.PSDCone(), np.moveaxis(A, 0, -1), np.eye(3))
+    return set, (4,), lambda x: [np.eye(3) + sum(x[i] * A[i] for i in range(4)) >> 0]
+
+
+def doubly_nonnegative(rng):
+    set = jc.Intersection(jc.PSDCone(), jc.NonnegativeCone())
+    return set, (5, 5), lambda X: [X == X.T, X >> 0, X >= 0]
+
+
+def nested(rng):
+    A = rng.normal(size=(5, 5))
+    inner = jc.Intersection(jc.L1Ball(2), jc.Preimage(jc.Box(-0.5, 0.5), jnp.diff))
+    set = jc.Intersection(jc.Polyhedron(A[:2], [0.1, 0.2]), jc.Preimage(inner, A, 0.1))
+
+    def constraints(x):
+        y = A @ x + 0.1
+        return [A[:2] @ x <= [0.1, 0.2], cp.norm1(y) <= 2, cp.abs(cp.diff(y)) <= 0.5]
+
+    return set, (5,), constraints
+
+
+def rows_and_columns(rng):
+    """A function of a matrix, whose every row must lie in a set."""
+    upper = rng.uniform(0.3, 1, (3, 4))
+    set = jc.Intersection(jc.Box(0, upper), jc.Preimage(jc.Simplex(), jnp.transpose, item_ndim=2))
+    return set, (3, 4), lambda X: [X >= 0, upper >= X, cp.sum(X, 0) == 1]
+
+
+PROBLEMS = [
+    portfolio,
+    linear,
+    conic,
+    matrix_inequality,
+    doubly_nonnegative,
+    nested,
+    rows_and_columns,
+]
+
+
+@pytest.mark.long(quick=3)
+@pytest.mark.parametrize("problem", PROBLEMS)
+def test_against_cvxpy(rng, problem, dtype):
+    set, shape, constraints = problem(rng)
+    x = 2 * rng.normal(size=(4, *shape))
+    assert_matches(set.project_with_info(x.astype(dtype)), x, constraints)
+
+
+@pytest.mark.long(quick=1)
+def test_a_quantum_channel(rng, dtype):
+    def partial_trace(choi):
+        return jnp.einsum("iaja->ij", choi.reshape(2, 3, 2, 3))
+
+    channels = jc.Intersection(jc.PSDCone(), jc.Preimage(jc.ZeroCone(), partial_trace, -np.eye(2)))
+    x = hermitian(rng, (3, 6, 6), complex)
+    solution = channels.project_with_info(x.astype(np.result_type(dtype, np.complex64)))
+    assert_matches(
+        solution, x, lambda X: [X >> 0, cp.partial_trace(X, (2, 3), 1) == np.eye(2)], hermitian=True
+    )
+
+
+@pytest.mark.long(quick=1)
+def test_weighted_correlations_with_unknown_entries(rng, dtype):
+    x, weights = hermitian(rng, (3, 5, 5)), 10 ** hermitian(rng, (5, 5))
+    weights[0, 1] = weights[1, 0] = 0
+    given = np.where(weights > 0, x, np.nan).astype(dtype)
+    solution = jc.project_weighted(jc.CorrelationMatrices(0.01), given, weights)
+
+    def constraints(X):
+        return [X >> 0.01 * np.eye(5), cp.diag(X) == 1]
+
+    assert_matches(solution, x, constraints, weights, symmetric=True)
+    assert_allclose(solution.objective, (weights * (solution.x - x) ** 2).sum((1, 2)), rtol=1e-5)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("problem", [portfolio, conic])
+def test_weights_on_a_composed_set(rng, problem):
+    set, shape, constraints = problem(rng)
+    x, weights = rng.normal(size=(3, *shape)), 10 ** rng.uniform(-2, 2, shape)
+    assert_matches(jc.project_weighted(set, x, weights), x, constraints, weights)
+
+
+@pytest.mark.long
+def test_a_long_batch_with_its_own_bounds_agrees_with_each_item(rng):
+    """The batch is regrouped as its items finish, and its matrix is decomposed once."""
+    A, x, bound = rng.normal(size=(7, 5)), rng.normal(size=(90, 5)), rng.uniform(0.1, 1, (90, 7))
+    x[3], bound[4] = np.nan, -1
+
+    @jax.jit
+    def layer(x, bound):
+        return jc.Preimage(jc.Box(-bound, bound), A).project_with_info(x)
+
+    solution = layer(x, bound)
+    assert_array_equal(np.flatnonzero(solution.status), [3, 4])
+    expected = jc.Polyhedron(np.r_[A, -A], np.tile(bound[5:], 2)).project(x[5:])
+    assert_allclose(solution.x[5:], expected, atol=1e-7)
+    (call,) = [line for line in layer.lower(x, bound).as_text().splitlines() if "gesdd" in line]
+    assert "90x" not in call
+
+
+def test_the_first_set_holds_when_the_steps_run_out(rng):
+    set = jc.Intersection(*portfolio(rng)[0].sets, max_iterations=3)
+    solution = set.project_with_info(rng.normal(size=(4, 6)))
+    assert (solution.status == jc.Status.MAX_ITERATIONS).all() and (solution.iterations == 3).all()
+    assert (solution.x >= 0).all()
+    assert_allclose(solution.x.sum(1), 1, rtol=1e-15)
+
+
+@pytest.mark.long(quick=1)
+def test_an_empty_intersection_is_reported_early(rng, dtype):
+    gaps = np.array([1, 0.1, 0.01, -0.01, -0.1])
+    set = jc.Intersection(jc.L2Ball(), jc.Halfspace([0.6, 0.8, 0], -1 - gaps))
+    solution = set.project_with_info(rng.normal(size=(5, 3)).astype(dtype))
+    assert_array_equal(solution.status, np.where(gaps > 0, jc.Status.INFEASIBLE, 0))
+    assert solution.iterations.max() < 300
+
+
+@pytest.mark.long
+def test_a_huge_entry_hides_no_others_and_an_apex_is_reached():
+    set = jc.Intersection(jc.NonnegativeCone(), jc.Halfspace([0, 1, -2], 0))
+    solution = set.project_with_info(np.float32([[1e7, 3, -1], [-1, -2, -3], [1, 1, 1]]))
+    assert solution.converged.all()
+    assert_allclose(solution.x, [[1e7, 2, 1], [0, 0, 0], [1, 1, 1]], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jc.Intersection(), "at least one set"),
+        (lambda: jc.Intersection(jc.Simplex(), jc.L2Sphere()).project(np.ones(3)), "L2Sphere"),
+        (lambda: jc.Preimage(jc.SparseSimplex(1), np.eye(3)), "SparseSimplex"),
+        (lambda: jc.Intersection(jc.Simplex(), jc.PSDCone()), "Simplex.*PSDCone"),
+        (lambda: jc.Intersection(jc.ExpCone(), jc.Halfspace([1, 1], 0)), "ExpCone.*Halfspace"),
+        (lambda: jc.Preimage(jc.ExpCone(), np.eye(2)).project(np.ones(2)), "ExpCone"),
+        (lambda: jc.Preimage(jc.PSDCone(), np.eye(2)), "PSDCone.*3 axes"),
+        (lambda: jc.Preimage(jc.L2Ball(), np.eye(2), np.ones(3)), "b that broadcasts"),
+        (lambda: jc.Preimage(jc.L2Ball(), jnp.sin).project(np.ones(3)), "linear function"),
+        (lambda: jc.project_weighted(jc.Stiefel(), np.eye(2), 1), "Stiefel"),
+        (lambda: jc.project_weighted(jc.Simplex(), [1, 2], [1, -1]), "weights ≥ 0"),
+        (lambda: jc.project_weighted(jc.Simplex(), [1, 2], [1, 1, 1]), "broadcast"),
+    ],
+)
+def test_errors_name_the_cause(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
