@@ -18,6 +18,7 @@ from jaxcones.layers import maps
 from jaxcones.matrix.correlation import CorrelationMatrices
 from jaxcones.matrix.eigenvalues import PSDCone
 from jaxcones.matrix.transport import Birkhoff, Transport
+from jaxcones.numerics.entrywise import decided
 from jaxcones.vector.affine import Affine, Halfspace, Hyperplane
 from jaxcones.vector.box import Box, NonnegativeCone, ZeroCone
 from jaxcones.vector.polyhedron import Polyhedron
@@ -40,7 +41,7 @@ class Block(Pytree):
 
     def displacement(self, point: Array) -> tuple[Array, Array]:
         """How far map·x lies beyond its projection, and that projection's status."""
-        point = point if self.offset is None else point + self.offset
+        (point,) = decided(point if self.offset is None else point + self.offset)
         nearest, status = self.project(point)
         return point - nearest, status
 
@@ -118,7 +119,7 @@ def mapped_blocks(set: Set, A: Any, b: Any, like: jax.ShapeDtypeStruct) -> list[
     offset += maps.flatten(jnp.broadcast_to(b, image.shape).astype(image.dtype))
     if not offset.size:
         return []
-    if type(set) is Product and len(image.shape) == 1:  # Each cone takes a scale of its own.
+    if isinstance(set, Product) and len(image.shape) == 1:  # Each cone takes a scale of its own.
         return [
             Block(group, _like(image, *places.shape), _rows(map, places), offset[places.ravel()])
             for group, places in zip(set.groups, set._places(), strict=True)

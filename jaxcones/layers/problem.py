@@ -27,6 +27,7 @@ class Problem(NamedTuple):
         weights: At most 1, or None if all are 1.
         held: A block on x itself, which the second map keeps exactly.
         norms: For each block, the gains that give its rows a norm of 1.
+        lengths: The rows' norms after that. Some fall short in a set that takes one scale.
         equations: For each block, the entries that its set fixes.
         gains: The norms with the stiffness.
         spectrum: The squared singular values and right vectors of the matrices' rows, stacked.
@@ -38,6 +39,7 @@ class Problem(NamedTuple):
     held: Block | None
     blocks: tuple[Block, ...]
     norms: tuple[Array, ...]
+    lengths: tuple[Array, ...]
     equations: tuple[Array, ...]
     gains: tuple[Array, ...]
     stiffness: Array
@@ -53,10 +55,12 @@ class Problem(NamedTuple):
             held = next(fits, None)
         blocks = [block for block in blocks if block is not held]
         ones = jnp.ones(len(blocks), target.dtype)
-        problem = cls(target, weights, held, tuple(blocks), (), (), (), ones, None, None)
+        problem = cls(target, weights, held, tuple(blocks), (), (), (), (), ones, None, None)
         fixed = lax.stop_gradient(problem)
+        norms, lengths = zip(*(_norms(b, fixed.metric()) for b in fixed.blocks), strict=True)
         problem = problem._replace(
-            norms=tuple(_norms(block, fixed.metric()) for block in fixed.blocks),
+            norms=norms,
+            lengths=lengths,
             equations=tuple(block.equations() for block in fixed.blocks),
         ).with_stiffness(ones)
         if weights is not None or any(callable(block.map) for block in blocks):
@@ -204,13 +208,17 @@ class Problem(NamedTuple):
         return jnp.maximum(16 * epsilon(values) * largest(values) / shift, 1)
 
 
-def _norms(block: Block, metric: Array) -> Array:
-    """Gains that bring the rows near norm 1 for the variable √metric∘x, as far as the set allows."""
+def _norms(block: Block, metric: Array) -> tuple[Array, Array]:
+    """Gains that bring the rows near norm 1 for the variable √metric∘x, and the norms then."""
+    rows = maps.row_norms(block.map, lax.rsqrt(metric))
     if block.map is None and not block.set.separable:
         logs = jnp.log(metric).reshape(-1, *block.image.shape)
+        fit = jnp.full_like(logs, logs.mean())
         if type(block.set) is PSDCone:  # The best fit of the form dᵢ·dⱼ.
-            rows = (0.5 * (logs + logs.mT)).mean(-1, keepdims=True)
-            return jnp.exp(0.5 * (rows + rows.mT - logs.mean())).ravel()
-        return jnp.full_like(metric, jnp.exp(0.5 * logs.mean()))
-    norms = block.shared(maps.row_norms(block.map, lax.rsqrt(metric)))
-    return divide(1.0, jnp.where(norms > 0, norms, largest(norms)))
+            means = (0.5 * (logs + logs.mT)).mean(-1, keepdims=True)
+            fit = means + means.mT - fit
+        gains = jnp.exp(0.5 * fit).ravel()
+    else:
+        shared = block.shared(rows)
+        gains = divide(1.0, jnp.where(shared > 0, shared, largest(shared)))
+    return gains, jnp.where(rows > 0, rows * gains, 1)

@@ -16,7 +16,6 @@ class Point(NamedTuple):
 
     Attributes:
         normal: The blocks' multipliers, each a normal of its set at the projection.
-        misfit: The image of x less that projection.
         held: The multiplier of the block that x keeps exactly.
         move: From the x before.
     """
@@ -31,6 +30,7 @@ class Point(NamedTuple):
 
     @property
     def misfit(self) -> Array:
+        """The image of x less the projection."""
         return self.image - self.projection
 
 
@@ -62,20 +62,21 @@ def errors(problem: Problem, p: Point, tol: float) -> Errors:
     common = jnp.minimum(norm, distance) + 1e-5 * norm
     sizes = jnp.abs(p.x) + common / root
 
-    rows = []
-    for block, gains, part in zip(
-        problem.blocks, problem.gains, problem.split(p.image), strict=True
-    ):
-        terms = maps.row_sizes(block.map, sizes) * gains
+    terms, rounding = [], []
+    parts = zip(problem.blocks, problem.gains, *map(problem.split, p[:2]), strict=True)
+    for block, gains, projection, normal in parts:
+        own, seen = maps.row_sizes(block.map, sizes) * gains, jnp.zeros_like(gains)
         if block.map is not None and not block.set.separable:
-            # Short rows keep their length in a cone or a ball, and can decide the solution.
-            terms = block.shared(terms)
-            terms = jnp.minimum(
-                terms, block.shared(jnp.abs(part)) + max(1e-3, 16 * eps / tol) * terms
-            )
-        rows.append(jnp.where(terms > 0, terms, gains * norm))
-    by_row = largest(jnp.abs(p.misfit) / jnp.concatenate(rows))
-    rough = length(p.misfit * problem.softness()) / length(jnp.sqrt(metric) * p.x)
+            # Terms that cancel in a cone or a ball say little of the scale on which it acts.
+            seen = jnp.abs(projection + block.offset * problem.unit[1] * gains) + jnp.abs(normal)  # type: ignore[index]
+            seen = block.shared(seen)
+            own = jnp.minimum(own, seen + max(1e-3, 16 * eps / tol) * own)
+        terms.append(jnp.where(own > 0, own, gains * norm))
+        rounding.append(8 * eps / tol * seen)
+    blur = jnp.concatenate(rounding)
+    by_row = largest(jnp.abs(p.misfit) / (jnp.concatenate(terms) + blur))
+    whole = length(jnp.sqrt(metric) * p.x) * jnp.concatenate(problem.lengths) / problem.softness()
+    rough = length(p.misfit / (whole + blur))
 
     dual = jnp.abs(problem.adjoint(jnp.where(jnp.concatenate(problem.equations), 0, p.misfit)))
     dual = dual / metric + (0 if problem.is_diagonal else jnp.abs(p.move) * problem.lag())

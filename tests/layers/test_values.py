@@ -121,7 +121,7 @@ def test_weighted_correlations_with_unknown_entries(rng, dtype):
         return [X >> 0.01 * np.eye(5), cp.diag(X) == 1]
 
     assert_matches(solution, x, constraints, weights, symmetric=True)
-    assert_allclose(solution.objective, (weights * (solution.x - x) ** 2).sum((1, 2)), rtol=1e-5)
+    assert_allclose(solution.objective, (weights * (np.asarray(solution.x) - x) ** 2).sum((1, 2)), rtol=1e-5)
 
 
 @pytest.mark.long
