@@ -20,6 +20,7 @@ GROUPS = [
     "correlation",
     "standard",
     "requested",
+    "layers",
     "overheads",
 ]
 # It compiles for a GPU and times nothing, so it runs only when it is named.

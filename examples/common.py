@@ -1,7 +1,9 @@
 """Command-line options, progress bars and saved results for the examples."""
 
 import argparse
+import importlib.util
 import pathlib
+import sys
 
 import matplotlib
 import numpy as np
@@ -53,3 +55,15 @@ def progress(label, total):
 def standardised(data):
     """Columns with mean 0 and variance 1."""
     return (data - data.mean(0)) / data.std(0)
+
+
+def stock_returns():
+    """Daily log returns in percent of the 20 stocks that ship with skfolio.
+
+    Only its data file is needed, and its dependency cvxpy-base would overwrite CVXPY.
+    """
+    if not (skfolio := importlib.util.find_spec("skfolio")):
+        sys.exit("The prices come with skfolio. Run: pip install --no-deps skfolio")
+    path = f"{skfolio.submodule_search_locations[0]}/datasets/data/sp500_dataset.csv.gz"
+    prices = np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(1, 21))
+    return 100 * np.diff(np.log(prices), axis=0)

@@ -1,11 +1,7 @@
 """Repair quantile-based scatter matrices of stock returns in the max norm, and invest by them.
 
-The daily prices of 20 stocks are those that ship with skfolio: `pip install --no-deps skfolio`.
-Its dependency cvxpy-base would overwrite CVXPY, and only its data file is needed.
+The daily prices of 20 stocks are those that ship with skfolio.
 """
-
-import importlib.util
-import sys
 
 import common
 import jax
@@ -17,11 +13,7 @@ jax.config.update("jax_enable_x64", True)
 options = common.parser(__doc__).parse_args()
 DAYS, HOLD = 42, 21
 
-if not (skfolio := importlib.util.find_spec("skfolio")):
-    sys.exit("The prices come with skfolio. Run: pip install --no-deps skfolio")
-path = f"{skfolio.submodule_search_locations[0]}/datasets/data/sp500_dataset.csv.gz"
-prices = np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(1, 21))
-returns = 100 * np.diff(np.log(prices), axis=0)
+returns = common.stock_returns()
 returns = returns[-250 if options.small else -5000 :]
 starts = range(0, len(returns) - DAYS - HOLD + 1, HOLD)
 past = np.stack([returns[t : t + DAYS] for t in starts])

@@ -97,7 +97,7 @@ def iterate(problem: Problem, tol: float, limit: int) -> tuple[Best, Report]:
     source, zero = problem.image(problem.target), jnp.int32(0)
     now, far = _Maps(source, problem.stiffness, 0 * up), jnp.array(jnp.inf, source.dtype)
     best = Best(problem.target, source, problem.stiffness, far, far, zero)
-    memory, anchor = anderson.empty(source, splitting.DEPTH), (source, jnp.zeros_like(source))
+    memory, anchor = anderson.empty(source, splitting.DEPTH), (0 * source, 0 * source)
     start = _State(now, best.x, memory, jnp.array(True), anchor, now, zero, best, zero, zero)
     end = while_each(
         lambda s: ~solved(s) & (s.steps < limit) & (s.status == 0),
@@ -158,7 +158,10 @@ def _retuned(problem: Problem, s: _State, p: Point, primal: Array, tol: float) -
         return jnp.sqrt(matmul(problem.groups(), squares) + float(jnp.finfo(old.dtype).tiny))
 
     projections, multipliers = map(change, anchor, s.anchor)
-    factor = jnp.clip(jnp.sqrt(multipliers / old) / jnp.sqrt(projections), 1 / _CHANGE, _CHANGE)
+    factor = jnp.sqrt(multipliers / old) / jnp.sqrt(projections)
+    # The first change is measured from 0. It shows a far target, and says nothing of a near one.
+    factor = jnp.where(s.steps <= splitting.EARLIEST, jnp.maximum(factor**2, 1), factor)
+    factor = jnp.clip(factor, 1 / _CHANGE, _CHANGE)
     # Once the constraints hold, more stiffness would only magnify their rounding.
     factor = jnp.where(primal <= tol, jnp.minimum(factor, 1), factor)
     factor = jnp.where(primal <= 8 * eps, jnp.minimum(factor, 0.2), factor)

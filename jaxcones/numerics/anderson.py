@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from jaxcones.numerics.arrays import divide, epsilon, inner, matmul, square_root, times
+from jaxcones.numerics.staging import SMALL_MATRIX, stored
 
 
 class Memory(NamedTuple):
@@ -67,8 +68,8 @@ def extrapolate(
 
     held = index < filled
     damping = max(1e-4, 1000 * epsilon(gram)) * jnp.eye(depth, dtype=gram.dtype)
-    factor = jnp.linalg.cholesky(jnp.where(held[:, None] & held[None, :], gram, 0) + damping)
-    mix = cho_solve((factor, True), jnp.where(held, products, 0))
+    system = jnp.where(held[:, None] & held[None, :], gram, 0) + damping
+    mix = _solve_definite(system, jnp.where(held, products, 0))
     mix = mix.astype(image.dtype)
     left = residual - matmul(mix, residual_changes)
     before = inner(memory.residual, memory.residual)
@@ -80,3 +81,15 @@ def extrapolate(
     point = jnp.where(undo, memory.image, point)
     filled = jnp.where(undo, 0, filled + 1)
     return point, Memory(image, residual, image_changes, residual_changes, gram, filled, boost)
+
+
+def _solve_definite(matrix: Array, right: Array) -> Array:
+    """Gauss-Jordan elimination. A library call for each item would cost more than its step."""
+    rows = jnp.concatenate([matrix, right[:, None]], 1)
+    for k, is_pivot in enumerate(np.eye(len(matrix), dtype=bool)):
+        pivot = rows[k, 1:] * (1 / rows[k, 0])
+        rows = jnp.where(
+            is_pivot[:, None], pivot[None, :], rows[:, 1:] - rows[:, :1] * pivot[None, :]
+        )
+        rows = stored(rows, SMALL_MATRIX)
+    return rows[:, 0]

@@ -20,7 +20,7 @@ from jaxcones.numerics.closures import with_leaves
 State = TypeVar("State")
 
 # The least sizes of the groups. Each size compiles the step once.
-_LARGE, _SMALL = 64, 4
+_LARGE, _SMALL = 32, 4
 # Up to this many items, regrouping does not repay that.
 _FEW = 16
 

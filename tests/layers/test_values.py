@@ -8,14 +8,16 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcones as jc
-from tests.helpers import eps, hermitian, solve
+from tests.helpers import eps, hermitian
 
 
 def assert_matches(solution, x, constraints, weights=1, **kind):
     assert solution.converged.all()
     for point, item in zip(np.asarray(solution.x), x, strict=True):
         variable = cp.Variable(item.shape, **kind)
-        solve(cp.sum_squares(cp.multiply(weights**0.5, variable - item)), constraints(variable))
+        distance = cp.sum_squares(cp.multiply(weights**0.5, variable - item))
+        # An interior-point method would leave x off by the root of its tolerance.
+        cp.Problem(cp.Minimize(distance), constraints(variable)).solve(cp.SCS, eps=1e-10)
         assert_allclose(point, variable.value, atol=2e-3 if eps(point.dtype) > 1e-10 else 1e-5)
 
 
@@ -121,7 +123,9 @@ def test_weighted_correlations_with_unknown_entries(rng, dtype):
         return [X >> 0.01 * np.eye(5), cp.diag(X) == 1]
 
     assert_matches(solution, x, constraints, weights, symmetric=True)
-    assert_allclose(solution.objective, (weights * (np.asarray(solution.x) - x) ** 2).sum((1, 2)), rtol=1e-5)
+    assert_allclose(
+        solution.objective, (weights * (np.asarray(solution.x) - x) ** 2).sum((1, 2)), rtol=1e-5
+    )
 
 
 @pytest.mark.long

@@ -1,0 +1,153 @@
+"""Projection layers on 256 points in float64. We take the loosest power of ten as `tol` that is as
+accurate as the peer, or the tightest there is. Errors are against `Polyhedron`, or against SCS at
+1e-11 on 16 of the points. In a row with the gradient, the second pair is the gradient's, against
+`Polyhedron` or our tightest. Πnet's step and relaxation are the best of a grid."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcones as jc
+from benchmarks.harness import Contender, jitted, peer, race, relative_error, row
+
+BATCH = 256
+rng = np.random.default_rng(0)
+
+
+def with_gradient(project: Callable[[Any], Any]) -> Callable[[Any, Any], Any]:
+    def both(x, weights):
+        point, pull = jax.vjp(project, x)
+        return point, pull(weights)[0]
+
+    return both
+
+
+class Layer:
+    """Our layer on one batch, and the results that count as exact for its first points."""
+
+    def __init__(self, case: str, make: Callable[..., jc.Set], x: np.ndarray, exact: np.ndarray):
+        self.case, self.make, self.x, self.exact = case, make, x, exact
+        self.weights, self.gradient = rng.normal(size=x.shape), None
+        self.compiled = functools.cache(self._compile)
+
+    def _compile(self, digits: int, gradient: bool) -> Contender:
+        set = self.make(tol=10.0**-digits)
+        if gradient:
+            return jitted(lambda set, *a: with_gradient(set.project)(*a), set, self.x, self.weights)
+        return jitted(lambda set, x: set.project(x), set, self.x)
+
+    def error(self, point: Any) -> float:
+        count = len(self.exact)
+        return relative_error(point[:count], self.exact, self.x[:count], self.x.ndim - 1)
+
+    def against(self, name: str, theirs: Contender, target: float, gradient: bool = False) -> None:
+        result = theirs.call()
+        goal = self.error(result[0] if gradient else result)
+        digits = int(np.clip(-np.log10(goal + 1e-20) - 1, 2, 15))
+        while digits < 15 and self.error(self.compiled(digits, False).call()) > goal:
+            digits += 1
+        ours = self.compiled(digits, gradient)
+        own = ours.call()
+        errors = [self.error(own[0] if gradient else own), goal]
+        if gradient:
+            errors += [relative_error(r[1], self.gradient, self.weights) for r in (own, result)]
+        case = self.case + ", with the gradient" * gradient + f", tol 1e-{digits}"
+        row(case, name, race(ours, theirs, rounds=3), faster=target, errors=errors, ours=ours)
+
+
+def linear() -> None:
+    A, G = rng.normal(size=(2, 50, 100))
+    b, h = rng.uniform(-1, 1, (BATCH, 50)), np.abs(G @ np.linalg.pinv(A)).sum(1)
+    x, polyhedron = rng.normal(size=(BATCH, 100)), jc.Polyhedron(G, h, A, b)
+
+    def make(tol):
+        rows = jc.Preimage(jc.NonnegativeCone(), -G, h), jc.Preimage(jc.ZeroCone(), A, -b)
+        return jc.Intersection(*rows, tol=tol)
+
+    layer = Layer("100 variables, 100 rows", make, x, np.asarray(polyhedron.project(x)))
+    layer.gradient = with_gradient(polyhedron.project)(x, layer.weights)[1]
+    peers = {"`Polyhedron`": polyhedron.project}
+    if qpax := peer("qpax"):
+        data = [jnp.asarray(a) for a in (np.eye(100), A, b, G, h)]
+        one = functools.partial(qpax.solve_qp_primal, solver_tol=1e-6, target_kappa=1e-8)
+        each = jax.vmap(one, (None, 0, None, 0, None, None))
+        peers["qpax"] = lambda x: each(data[0], -x, *data[1:])
+    if pinet := peer("pinet"):
+        peers["Πnet"] = tuned_pinet(pinet, layer, A, b, G, h)
+    for name, project in peers.items():
+        layer.against(name, jitted(project, x), 2)
+        layer.against(name, jitted(with_gradient(project), x, layer.weights), 2, gradient=True)
+
+
+def tuned_pinet(pinet: Any, layer: Layer, *rows: np.ndarray) -> Callable[[Any], Any]:
+    """Πnet with the fewest steps, in twenties, that bring its error to 1e-6, and half as many
+    for the gradient, since each of those applies its step twice."""
+    A, b, G, h = map(jnp.asarray, rows)
+    method = pinet.Project(
+        eq_constraint=pinet.EqualityConstraint(A[None], b[..., None], method=None, var_b=True),
+        ineq_constraint=pinet.AffineInequalityConstraint(
+            G[None], jnp.full((1, len(h), 1), -jnp.inf), h[None, :, None]
+        ),
+        equilibration_params=pinet.EquilibrationParams(max_iter=25),
+    )
+    sums = pinet.EqualityConstraintsSpecification(b=b[..., None])
+
+    def project(steps, sigma, omega, x):
+        points = pinet.ProjectionInstance(x=x[..., None], eq=sums)
+        options = {"n_iter": steps, "n_iter_bwd": steps // 2, "sigma": sigma, "omega": omega}
+        return method.call(y_raw=points, **options)[0].x[..., 0]
+
+    def error(*options):
+        return layer.error(project(*options, jnp.asarray(layer.x)))
+
+    grid = itertools.product(np.geomspace(1e-3, 3, 15).tolist(), (1.4, 1.7, 1.9))
+    best = min(grid, key=lambda options: error(100, *options))
+    steps = next((k for k in range(20, 2000, 20) if error(k, *best) <= 1e-6), 2000)
+    return functools.partial(project, steps, *best)
+
+
+def cvxpy_loop(cp: Any, x: np.ndarray, rules: Callable[[Any], list], **kind: bool) -> Any:
+    """A compiled problem with its parameter and variable, a loop over it, and exact results."""
+    target, variable = cp.Parameter(x.shape[1:]), cp.Variable(x.shape[1:], **kind)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(variable - target)), rules(variable))
+
+    def solve(point, *solver, **options):
+        target.value = point
+        problem.solve(*solver, **options)
+        return variable.value
+
+    exact = np.array([solve(point, cp.SCS, eps=1e-11) for point in x[:16]])
+    loop = Contender(lambda: np.array([solve(point, cp.CLARABEL) for point in x]))
+    return (problem, [target], [variable]), loop, exact
+
+
+def conic() -> None:
+    if not (cp := peer("cvxpy")):
+        return
+    x = rng.normal(size=(BATCH, 50))
+    problem, loop, exact = cvxpy_loop(cp, x, lambda v: [v >= 0, cp.sum(v) == 1, cp.norm(v) <= 0.25])
+    make = functools.partial(jc.Intersection, jc.Simplex(), jc.L2Ball(0.25))
+    layer = Layer("A simplex cut by a ball", make, x, exact)
+    layer.against("a CVXPY loop", loop, 30)
+    if layers := peer("cvxpylayers.jax"):
+        layer.gradient, theirs = layer.compiled(15, True).call()[1], layers.CvxpyLayer(*problem)
+        both = functools.partial(
+            with_gradient(lambda x: theirs(x)[0]), jnp.asarray(x), layer.weights
+        )
+        layer.against("cvxpylayers", Contender(both), 10, gradient=True)
+
+    x = rng.normal(size=(BATCH, 10, 10))
+    x = (x + x.mT) / 2
+    _, loop, exact = cvxpy_loop(cp, x, lambda X: [X >> 0, X >= 0], symmetric=True)
+    make = functools.partial(jc.Intersection, jc.PSDCone(), jc.NonnegativeCone())
+    Layer("Doubly nonnegative 10 × 10", make, x, exact).against("a CVXPY loop", loop, 2)
+
+
+def run() -> None:
+    linear()
+    conic()
