@@ -1,7 +1,7 @@
 """Projection layers on 256 points in float64. We take the loosest power of ten as `tol` that is as
 accurate as the peer, or the tightest there is. Errors are against `Polyhedron`, or against SCS at
 1e-11 on 16 of the points. In a row with the gradient, the second pair is the gradient's, against
-`Polyhedron` or our tightest. Πnet's step and relaxation are the best of a grid."""
+`Polyhedron` or our tightest. Tuned, Πnet has the best step and relaxation of a grid of 45."""
 
 import functools
 import itertools
@@ -78,14 +78,16 @@ def linear() -> None:
         each = jax.vmap(one, (None, 0, None, 0, None, None))
         peers["qpax"] = lambda x: each(data[0], -x, *data[1:])
     if pinet := peer("pinet"):
-        peers["Πnet"] = tuned_pinet(pinet, layer, A, b, G, h)
+        grid = list(itertools.product(np.geomspace(1e-3, 3, 15).tolist(), (1.4, 1.7, 1.9)))
+        peers["Πnet, tuned"] = tuned_pinet(pinet, layer, grid, A, b, G, h)
+        peers["Πnet, default step"] = tuned_pinet(pinet, layer, [(1.0, 1.7)], A, b, G, h)
     for name, project in peers.items():
         layer.against(name, jitted(project, x), 2)
         layer.against(name, jitted(with_gradient(project), x, layer.weights), 2, gradient=True)
 
 
-def tuned_pinet(pinet: Any, layer: Layer, *rows: np.ndarray) -> Callable[[Any], Any]:
-    """Πnet with the fewest steps, in twenties, that bring its error to 1e-6, and half as many
+def tuned_pinet(pinet: Any, layer: Layer, grid: list, *rows: np.ndarray) -> Callable[[Any], Any]:
+    """Πnet with the fewest steps, to a fifth, that bring its error to 1e-6, and half as many
     for the gradient, since each of those applies its step twice."""
     A, b, G, h = map(jnp.asarray, rows)
     method = pinet.Project(
@@ -105,9 +107,9 @@ def tuned_pinet(pinet: Any, layer: Layer, *rows: np.ndarray) -> Callable[[Any], 
     def error(*options):
         return layer.error(project(*options, jnp.asarray(layer.x)))
 
-    grid = itertools.product(np.geomspace(1e-3, 3, 15).tolist(), (1.4, 1.7, 1.9))
     best = min(grid, key=lambda options: error(100, *options))
-    steps = next((k for k in range(20, 2000, 20) if error(k, *best) <= 1e-6), 2000)
+    counts = np.geomspace(20, 5000, 31).astype(int).tolist()
+    steps = next((k for k in counts if error(k, *best) <= 1e-6), counts[-1])
     return functools.partial(project, steps, *best)
 
 

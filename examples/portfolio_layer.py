@@ -14,7 +14,7 @@ import optax
 import jaxcones as jc
 
 options = common.parser(__doc__).parse_args()
-DAYS, HOLD, LIMIT, PENALTY, steps = 120, 5, 0.2, 10, 5 if options.small else 300
+DAYS, HOLD, LIMIT, steps = 120, 5, 0.2, 5 if options.small else 300
 returns = common.stock_returns()[-600 if options.small else -5000 :]
 starts = range(DAYS, len(returns) - HOLD, HOLD)
 past = np.stack([returns[t - DAYS : t] for t in starts])
@@ -71,8 +71,8 @@ def train(layer, penalty):
 
 
 figure, axes = common.panels(2)
-for name, layer, penalty in ("jaxcones", by_projection, 0), ("penalty", by_penalty, PENALTY):
-    portfolios = train(layer, penalty)
+for name, penalty in ("penalty 10", 10), ("penalty 1,000", 1000), ("jaxcones", 0):
+    portfolios = train(by_penalty if penalty else by_projection, penalty)
     excess, gains = 100 * excesses(portfolios, test[1]).max(0), (portfolios * test[2]).sum(1)
     print(
         f"{name}: {gains.mean():.2f}% a week; a limit is passed by over 0.1% in "

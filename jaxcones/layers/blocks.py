@@ -203,5 +203,5 @@ _WEIGHTED_SPLITS: dict[type, Any] = {
     CappedSimplex: lambda set, like: _section(0, set.upper, set.total, 1, like),
     BoxSection: lambda set, like: _section(set.lower, set.upper, set.total, set.weights, like),
     Birkhoff: lambda set, like: _plans(1, 1, like),
-    Transport: lambda set, like: _plans(set.rows, set.columns, like),
+    Transport: lambda set, like: _plans(set.rows, set._matched_columns(), like),
 }

@@ -87,7 +87,13 @@ def iterate(problem: Problem, tol: float, limit: int) -> tuple[Best, Report]:
         status = jnp.where(point.status > Status.MAX_ITERATIONS, point.status, s.status)
         s = s._replace(best=best, status=jnp.where(empty, jnp.int32(Status.INFEASIBLE), status))
 
-        due = ~probing & splitting.is_time_to_retune(s.steps // count * splitting.EARLIEST)
+        late = s.steps % splitting.EARLIEST
+        due = (
+            ~probing
+            & (late < count)
+            & (s.steps > late)
+            & splitting.is_time_to_retune(s.steps - late)
+        )
         s = choose(due, _retuned(own, s, point, errors.primal, tol), s)
         doubted = stalled(s) & (left < 0.5) & (s.best.normwise > tol) & (s.steps >= 3 * s.until)
         s = choose(doubted & ~probing, _probing(own, s, point), s)
@@ -125,6 +131,7 @@ def _steps(problem: Problem, s: _State, count: int) -> tuple[_State, Point]:
         normal = (1 - s.now.give) * displacement
         x, held, held_status = problem.nearest(source - 2 * normal, last.x, last.image)
         image, status = problem.image(x), jnp.maximum(status, held_status)
+        held, status = varying_like((held, status), x)
         point = Point(source - displacement, normal, x, image, held, x - last.x, status)
         source, memory = splitting.advance(memory, source, image - (source - normal), fresh)
         return source, memory, fresh & False, point
@@ -160,7 +167,7 @@ def _retuned(problem: Problem, s: _State, p: Point, primal: Array, tol: float) -
     projections, multipliers = map(change, anchor, s.anchor)
     factor = jnp.sqrt(multipliers / old) / jnp.sqrt(projections)
     # The first change is measured from 0. It shows a far target, and says nothing of a near one.
-    factor = jnp.where(s.steps <= splitting.EARLIEST, jnp.maximum(factor**2, 1), factor)
+    factor = jnp.where(s.steps < 2 * splitting.EARLIEST, jnp.maximum(factor**2, 1), factor)
     factor = jnp.clip(factor, 1 / _CHANGE, _CHANGE)
     # Once the constraints hold, more stiffness would only magnify their rounding.
     factor = jnp.where(primal <= tol, jnp.minimum(factor, 1), factor)

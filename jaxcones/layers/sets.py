@@ -43,9 +43,8 @@ class _Composed(Set):
 
     def _check_convex(self, set: Set, shape: Shape) -> None:
         if reason := set.nonconvexity(shape):
-            raise ValueError(
-                f"{type(self).__name__} needs convex sets. This {type(set).__name__} is not: {reason}"
-            )
+            owner, name = type(self).__name__, type(set).__name__
+            raise ValueError(f"{owner} needs convex sets. This {name} is not: {reason}")
 
 
 class Intersection(_Composed):

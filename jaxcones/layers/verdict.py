@@ -54,7 +54,7 @@ def length(x: Array) -> Array:
 
 def errors(problem: Problem, p: Point, tol: float) -> Errors:
     """x is the exact solution for sets that are moved by the misfit, and for a target that is moved
-    by the misfit's adjoint. The multiplier of an equation is free, and takes up its part of that."""
+    by the misfit's adjoint. The multiplier of an equation is free, and takes up its own part."""
     eps, metric, root = epsilon(p.x), problem.metric(), len(p.x) ** 0.5
     change = problem.target - p.x
     norm, distance = length(p.x), length(change)

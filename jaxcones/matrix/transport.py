@@ -79,10 +79,13 @@ class Transport(_Plans):
         yield shape == (m, n), f"{m} × {n} matrices, as it has that many sums"
 
     def project_item(self, x: Array) -> Result:
+        return self._with_sums(x, self.rows, self._matched_columns())
+
+    def _matched_columns(self) -> Array:
         down = powers_of_two(magnitude(self.rows))[0]
         wanted, given = total(self.rows * down), total(self.columns * down)
         factor = jnp.where(given > 0, wanted / jnp.where(given > 0, given, 1), 1)
-        return self._with_sums(x, self.rows, self.columns * factor)
+        return self.columns * factor
 
 
 class Birkhoff(_Plans):

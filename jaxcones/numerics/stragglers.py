@@ -35,7 +35,7 @@ def while_each(
 
 
 def _plain(program: Any, state: State) -> State:
-    return lax.while_loop(*program, state)
+    return lax.while_loop(program[0], program[1], state)
 
 
 _loop = custom_vmap(_plain)
