@@ -62,7 +62,13 @@ def from_function(fun: Callable[[Array], Array], like: Any, image: Any) -> tuple
         jax.eval_shape(lambda: jax.linear_transpose(flat, zero)(flat(zero)))
     except (AssertionError, NotImplementedError, TypeError, ValueError):
         raise ValueError("Preimage needs a linear function, but JAX cannot transpose it") from None
-    return with_leaves(lambda vector: jax.jvp(flat, (zero,), (vector,))[1], zero), flat(zero)
+
+    def linear(vector: Array) -> Array:
+        return jax.jvp(flat, (jnp.zeros_like(vector),), (vector,))[1]
+
+    # A function that closes over no tracer is traced for each use, as `shard_map` needs.
+    traced = with_leaves(linear, zero)
+    return traced if jax.tree.leaves(traced) else Partial(jax.jit(linear)), flat(zero)
 
 
 def apply(map: Map, x: Array) -> Array:

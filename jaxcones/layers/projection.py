@@ -12,6 +12,7 @@ from jaxcones.layers.iteration import iterate
 from jaxcones.layers.problem import Problem
 from jaxcones.numerics.arrays import epsilon
 from jaxcones.numerics.derivatives import known_value
+from jaxcones.numerics.loops import varying_by_shard
 from jaxcones.numerics.splitting import fixed_point
 
 
@@ -41,6 +42,7 @@ def project_onto_blocks(
     rtol = max(1e-3 * tol, epsilon(x) ** 0.8, 16 * epsilon(x))
 
     def solution(problem: Problem, source: Array) -> Array:
+        problem = varying_by_shard(problem, source)
         source = fixed_point(_project, _image_of_nearest, rtol, problem, source)
         return problem.exactly_nearest(2 * _project(problem, source) - source)
 

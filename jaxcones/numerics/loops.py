@@ -33,6 +33,20 @@ def varying_like(state: State, *data: Array) -> State:
     return jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), state)
 
 
+def varying_by_shard(tree: State, like: Array) -> State:
+    """`varying_like` for `shard_map` alone: under `vmap`, what a batch shares stays shared.
+
+    `lax.custom_linear_solve` fails there if its functions close over an array that does not vary.
+    """
+    axes = jax.typeof(like).manual_axis_type.varying
+
+    def cast(leaf: Array) -> Array:
+        missing = tuple(axes - jax.typeof(leaf).manual_axis_type.varying)
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree)
+
+
 def unless(done: Array, value: State, fun: Callable[..., State], *arrays: Array) -> State:
     """`value` if `done`, and otherwise `fun(*arrays)`. It has no reverse derivative.
 
