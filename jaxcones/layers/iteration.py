@@ -26,7 +26,10 @@ _CHANGE = 30  # The most by which a stiffness changes at once.
 
 
 class Best(NamedTuple):
-    """The point with the least error so far, and the step at which that last fell by a tenth."""
+    """The point with the least error so far, and the step at which that last fell by a tenth.
+
+    The source and the stiffness are those at which to differentiate it.
+    """
 
     x: Array
     source: Array
@@ -82,8 +85,8 @@ def iterate(problem: Problem, tol: float, limit: int) -> tuple[Best, Report]:
         s, point = _steps(own, s, count)
         errors = verdict.errors(own, point, tol)
         at_zero = zero_is_member & verdict.is_rounding(own, point)
-        best = choose(probing, s.best, _improved(s, point, errors, at_zero))
         left, is_far, empty = verdict.emptiness(own, point)
+        best = choose(probing, s.best, _improved(own, s, point, errors, at_zero, left))
         status = jnp.where(point.status > Status.MAX_ITERATIONS, point.status, s.status)
         s = s._replace(best=best, status=jnp.where(empty, jnp.int32(Status.INFEASIBLE), status))
 
@@ -110,7 +113,11 @@ def iterate(problem: Problem, tol: float, limit: int) -> tuple[Best, Report]:
         round,
         varying_like(start, *jax.tree.leaves(problem)),
     )
-    report = Report.ended(jnp.minimum(end.best.error, end.best.normwise), end.steps, solved(end))
+    # The rounding of a far target moves x, and no residual shows it. An exact 0 is a cone's apex.
+    x = end.best.x
+    resolved = (epsilon(x) ** 0.5 * length(problem.target - x) <= length(x)) | (magnitude(x) == 0)
+    residual = jnp.minimum(end.best.error, end.best.normwise)
+    report = Report.ended(residual, end.steps, solved(end) & resolved)
     report = report._replace(status=jnp.maximum(report.status, end.status))
     return end.best._replace(x=end.best.x * up, source=end.best.source * up), report
 
@@ -132,25 +139,32 @@ def _steps(problem: Problem, s: _State, count: int) -> tuple[_State, Point]:
         x, held, held_status = problem.nearest(source - 2 * normal, last.x, last.image)
         image, status = problem.image(x), jnp.maximum(status, held_status)
         held, status = varying_like((held, status), x)
-        point = Point(source - displacement, normal, x, image, held, x - last.x, status)
+        projection = source - displacement
+        turn = image - projection - last.misfit
+        point = Point(projection, normal, x, image, held, x - last.x, turn, status)
         source, memory = splitting.advance(memory, source, image - (source - normal), fresh)
         return source, memory, fresh & False, point
 
     source = s.now.source
-    last = Point(source, source, s.x, problem.image(s.x), s.x, s.x, s.status)
+    last = Point(source, source, s.x, problem.image(s.x), s.x, s.x, source, s.status)
     source, memory, fresh, point = repeat(count, step, (source, s.memory, s.fresh, last))
     now, steps = s.now._replace(source=source), s.steps + count
     return s._replace(now=now, x=point.x, memory=memory, fresh=fresh, steps=steps), point
 
 
-def _improved(s: _State, p: Point, errors: verdict.Errors, at_zero: Array) -> Best:
+def _improved(
+    problem: Problem, s: _State, p: Point, errors: verdict.Errors, at_zero: Array, left: Array
+) -> Best:
     # A projection that stopped short proves nothing.
     error, normwise = (
         jnp.where(p.status > 0, jnp.inf, jnp.where(at_zero, 0, e)) for e in errors[:2]
     )
     gained = (error < 0.9 * s.best.error) | (normwise < 0.5 * s.best.normwise)
     x, step = jnp.where(at_zero, 0, p.x), jnp.where(gained, s.steps, s.best.step)
-    new = Best(x, p.projection + p.normal, s.now.stiffness, error, normwise, step)
+    # The derivative's equations are best conditioned at a stiffness of 1 over the sets' angle.
+    stiffness = jnp.clip(s.now.stiffness, 1, jnp.maximum(3 / left, 1))
+    ratios = problem.spread(jnp.sqrt(stiffness / s.now.stiffness))
+    new = Best(x, p.projection * ratios + p.normal / ratios, stiffness, error, normwise, step)
     return choose(gained | (error <= s.best.error), new, s.best)
 
 

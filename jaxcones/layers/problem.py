@@ -17,6 +17,7 @@ from jaxcones.layers.blocks import Block
 from jaxcones.matrix.eigenvalues import PSDCone
 from jaxcones.numerics.arrays import divide, epsilon, largest, matmul, total
 from jaxcones.numerics.conjugate import conjugate_gradients
+from jaxcones.numerics.entrywise import decided
 from jaxcones.numerics.singular import svd
 
 
@@ -158,7 +159,7 @@ class Problem(NamedTuple):
         if self.held is None:
             return free, zero, no_fault
         up, down = self.unit or (1, 1)
-        x, status = self.held.project(free * up)
+        x, status = self.held.project(*decided(free * up))
         return x * down, diagonal * (free - x * down), status
 
     def exactly_nearest(self, point: Array) -> Array:

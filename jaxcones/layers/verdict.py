@@ -18,6 +18,7 @@ class Point(NamedTuple):
         normal: The blocks' multipliers, each a normal of its set at the projection.
         held: The multiplier of the block that x keeps exactly.
         move: From the x before.
+        turn: From the misfit before.
     """
 
     projection: Array
@@ -26,6 +27,7 @@ class Point(NamedTuple):
     image: Array
     held: Array
     move: Array
+    turn: Array
     status: Array
 
     @property
@@ -84,11 +86,13 @@ def errors(problem: Problem, p: Point, tol: float) -> Errors:
     # Sets that meet at a sharp angle have large multipliers, and turn a misfit into a long move.
     force = length(problem.weighed(change)) + eps * length(metric * p.x)
     sharp = 0.1 * inner(jnp.abs(p.normal), jnp.abs(p.misfit)) / force
-    return Errors(
-        jnp.maximum(by_row, jnp.maximum(largest(dual / (sizes + noise)), sharp / common)),
-        jnp.maximum(rough, jnp.maximum(length(dual) / (8 * norm + noise), sharp / norm)),
-        jnp.minimum(by_row, rough),
-    )
+    by_entry = jnp.maximum(by_row, jnp.maximum(largest(dual / (sizes + noise)), sharp / common))
+    normwise = jnp.maximum(rough, jnp.maximum(length(dual) / (8 * norm + noise), sharp / norm))
+    # Before those have grown, the angle shows as a misfit above rounding that hardly changes.
+    misfit, turn = (length(a * problem.softness()) for a in (p.misfit, p.turn))
+    primal = jnp.minimum(by_row, rough)
+    steady = jnp.where(primal > 8 * eps, jnp.maximum(0.2 * misfit / turn, 1), 1)
+    return Errors(by_entry * steady, normwise * steady, primal)
 
 
 def is_rounding(problem: Problem, p: Point) -> Array:
@@ -109,5 +113,5 @@ def emptiness(problem: Problem, p: Point) -> tuple[Array, Array, Array]:
     size = length(p.normal / problem.softness())
     left = length((problem.adjoint(p.normal) + p.held) / scale) / size
     reach = length(p.x * scale) + length(p.projection * problem.softness())
-    is_far = inner(p.normal, p.misfit) > 4 * (left + 4 * eps) * size * reach
-    return left, is_far, is_far & (left <= max(128 * eps, 1e-10))
+    distance = inner(p.normal, p.misfit) / ((left + 4 * eps) * size * reach)
+    return left, distance > 4, (distance > 32) & (left <= max(128 * eps, 1e-10))

@@ -14,7 +14,7 @@ from jaxcones.core.pytree import Parameter, parameter, static
 from jaxcones.core.sets import Requirements, Set
 from jaxcones.core.solution import Report, Result
 from jaxcones.matrix.transport_newton import Stopping, balance
-from jaxcones.numerics.arrays import one_hot_at_largest, total
+from jaxcones.numerics.arrays import epsilon, one_hot_at_largest, total
 from jaxcones.numerics.derivatives import known_value
 from jaxcones.numerics.laplacian import column_sums, row_sums, shifts
 from jaxcones.numerics.loops import varying_like
@@ -122,9 +122,11 @@ def _project_jvp(stopping: Stopping, primals: Any, tangents: Any) -> Any:
         jnp.zeros_like(a) if zero else da
         for a, da, zero in zip(fixed, tangents, still, strict=True)
     )
-    tangent = _with_moved_sums(plan > 0, move, 0 * rows, 0 * columns)
+    # An entry of rounding alone lies on a kink, and must fall on one side in every program.
+    support = plan > 64 * epsilon(x) * jnp.minimum(rows[:, None], columns[None, :])
+    tangent = _with_moved_sums(support, move, 0 * rows, 0 * columns)
     if not all(still[1:]):
-        support = _bridged(plan > 0, z, rows, columns)
+        support = _bridged(support, z, rows, columns)
         tangent += _with_moved_sums(support, jnp.zeros_like(x), d_rows, d_columns)
     plan = known_value(lambda *args: _project(stopping, *args)[0], plan, *primals)
     return (plan, report), (tangent, zero_from_primal(report))

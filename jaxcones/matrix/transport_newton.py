@@ -128,7 +128,7 @@ def balance(
             jnp.where(shrinks | grows, 1, jnp.maximum(damping, eps)),
             s.growing | grows,
             s.steps + 1,
-            _proves_empty(opened(y) > -jnp.inf, pinned(v), rows, columns),
+            _proves_empty(opened(y) > -jnp.inf, v, rows, columns),
         )
 
     def solved(s: _State) -> Array:
@@ -167,4 +167,6 @@ def _proves_empty(unmasked: Array, v: Array, rows: Array, columns: Array) -> Arr
     """Farkas's lemma: no plan exists if u + v ≥ 0 on the unmasked entries and the sums pay less."""
     u = jnp.where(rows > 0, jnp.where(unmasked, -v[None, :], -jnp.inf).max(1), 0)
     size = inner(rows, jnp.abs(u)) + inner(columns, jnp.abs(v))
-    return ~every(u > -jnp.inf) | (inner(rows, u) + inner(columns, v) < -64 * epsilon(v) * size)
+    # A true certificate is a long step. A v of rounding alone would prove anything.
+    margin = 64 * epsilon(v) * size + epsilon(v) ** 0.5 * total(columns)
+    return ~every(u > -jnp.inf) | (inner(rows, u) + inner(columns, v) < -margin)

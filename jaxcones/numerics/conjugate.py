@@ -1,4 +1,4 @@
-"""Conjugate gradients for symmetric positive semidefinite maps, at any scale."""
+"""Conjugate gradients for semidefinite maps and for least squares, at any scale."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,12 +15,7 @@ Map = Callable[[Array], Array]
 
 
 def conjugate_gradients(
-    apply: Map,
-    right: Array,
-    rtol: Array | float,
-    max_steps: int,
-    diagonal: Array | None = None,
-    loop: Callable[..., Any] = lax.while_loop,
+    apply: Map, right: Array, rtol: Array | float, max_steps: int, diagonal: Array | None = None
 ) -> Array:
     """Solves apply(x) = right to a relative residual. `diagonal` preconditions the map."""
     down, up = powers_of_two(magnitude(right))
@@ -47,26 +42,43 @@ def conjugate_gradients(
 
     first = precondition(right)
     state = jnp.zeros_like(right), right, first, inner(right, first), jnp.int32(0)
-    return times(loop(unfinished, step, varying_like(state, right))[0], up)
+    return times(lax.while_loop(unfinished, step, varying_like(state, right))[0], up)
 
 
 def least_squares(apply: Map, adjoint: Map, right: Array, rtol: float, max_steps: int) -> Array:
     """Solves apply(x) = right with implicit derivatives, for a map of norm about 1.
 
-    The map may be singular. Its normal equations have a solution all the same, and so have those
-    of its transpose. A shift at the level of rounding keeps that finite.
+    The map may be singular. The solution then fits best, and so does that of its transpose.
     """
-    eps = epsilon(right)
-
-    def solve(apply: Map, adjoint: Map, right: Array) -> Array:
-        def normal(x: Array) -> Array:
-            return adjoint(apply(x)) + eps * x
-
-        return conjugate_gradients(normal, adjoint(right), rtol, max_steps, loop=while_each)
-
     return lax.custom_linear_solve(
         apply,
         right,
-        lambda _, right: solve(apply, adjoint, right),
-        lambda _, c: solve(adjoint, apply, c.conj()).conj(),  # JAX transposes without conjugating.
+        lambda _, right: _best_fit(apply, adjoint, right, rtol, max_steps),
+        # JAX transposes a complex map without conjugating.
+        lambda _, c: _best_fit(adjoint, apply, c.conj(), rtol, max_steps).conj(),
     )
+
+
+def _best_fit(apply: Map, adjoint: Map, right: Array, rtol: float, max_steps: int) -> Array:
+    """CGLS. It carries the residual of the map itself, so its condition is not squared."""
+    down, up = powers_of_two(magnitude(right))
+    right = times(right, down)
+    goal, noise = rtol**2 * inner(right, right), (16 * epsilon(right)) ** 2
+
+    def step(state: Any) -> Any:
+        x, residual, direction, product, steps = state
+        image = apply(direction)
+        length = divide(product, inner(image, image))
+        residual = residual - times(image, length)
+        descent = adjoint(residual)
+        new_product = inner(descent, descent)
+        onward = descent + times(direction, divide(new_product, product))
+        return x + times(direction, length), residual, onward, new_product, steps + 1
+
+    def unfinished(state: Any) -> Array:
+        squared = inner(state[1], state[1])
+        return (squared > goal) & (state[3] > noise * squared) & (state[4] < max_steps)
+
+    first = adjoint(right)
+    state = jnp.zeros_like(right), right, first, inner(first, first), jnp.int32(0)
+    return times(while_each(unfinished, step, varying_like(state, right))[0], up)

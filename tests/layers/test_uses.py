@@ -78,3 +78,13 @@ def test_with_a_users_set_inside_the_other_methods(method):
 
     composed = jc.Intersection(jc.Simplex(), AtMost(0.4))
     assert_allclose(run(composed), run(jc.CappedSimplex(1, 0.4)), atol=2e-3)
+
+
+@pytest.mark.long
+def test_float32_jacobians_at_a_sharp_vertex_from_near_and_far():
+    A = np.array([[-0.03, 1, 0], [-0.03, -1, 0]])
+    wedge = jc.Preimage(jc.Box(-np.inf, A @ [1, 1, 0]), A)
+    x = np.float32([[0, 1.5, 2], [0.999, 1, 2], [-300, 1, 2]])
+    jacobians = jax.jit(jax.vmap(jax.jacrev(wedge.project)))(x)
+    assert_allclose(jacobians, np.tile(np.diag([0, 0, 1]), (3, 1, 1)), atol=2e-3)
+    assert not wedge.project_with_info(np.float32([-1e6, 1, 2])).converged
