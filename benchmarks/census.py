@@ -102,7 +102,7 @@ def _iterative() -> Iterator[tuple[str, jc.Set, Shape, int]]:
     yield "Birkhoff", jc.Birkhoff(), (4, 4), 2
     yield "Transport", jc.Transport(np.ones(16), np.full(8, 2)), (16, 8), 2
     risk = jc.Preimage(jc.L2Ball(), np.tri(32))
-    yield "Intersection", jc.Intersection(jc.Simplex(), risk), (32,), 3
+    yield "Intersection", jc.Intersection(jc.Simplex(), risk), (32,), 5
 
 
 @dataclasses.dataclass

@@ -62,8 +62,14 @@ def linear_min(kernel: Kernel, set: Set, c: ArrayInput) -> Solution:
 def fitted(set: Set, x: ArrayInput) -> tuple[Set, Array]:
     """The set, with any axes that it leaves open taken from x, and x as `accept` gives it."""
     array = x if isinstance(x, jax.Array) else as_array(x, f"the input of {type(set).__name__}")
-    set = set._for_shape(array.shape)
+    set = for_shape(set, array.shape)
     return set, accept(set, array)
+
+
+@functools.singledispatch
+def for_shape(set: Any, shape: Shape) -> Any:
+    """The set for an input of this shape. One that holds a function learns its axes here."""
+    return set
 
 
 def accept(set: Set, x: ArrayInput) -> Array:
@@ -187,8 +193,8 @@ def contains(set: Set, x: Array, rtol: Array | None) -> Array:
 
 def _measure(set: Set, item: Array) -> tuple[Array, Array, Report, Report | None]:
     """One item's projection and distance, its report, and the set's own report."""
-    screened, safe, bad = screen(set, item)
-    point, own = outcome(screened.project_item, safe)
+    valid, safe, bad = screen(set, item)
+    point, own = outcome(valid.project_item, safe)
     lost = ~every(point == point)
     # An infinite entry that the set admits is a mask, and takes no part in the distance.
     present = jnp.isfinite(item) & ~lost
@@ -215,8 +221,14 @@ def screen(set: Set, item: Array, *, finite: bool = False) -> tuple[Set, Array, 
     # Without a derivative an `unscreened` set's flag is constant, and storing it would cost a pass.
     constant = ~differentiated & (type(set).admitted_entries is unscreened and not finite)
     filler = jnp.where(differentiated, scrambled(item), 0)
-    set = set._screened(item.shape)
+    set = screened(set, item.shape)
     return set, jnp.where(admitted & valid, item, filler), jnp.where(constant, bad, stored(bad))
+
+
+@functools.singledispatch
+def screened(set: Any, shape: Shape) -> Any:
+    """The set with harmless parameters in place of invalid ones."""
+    return harmless(set, shape)
 
 
 def harmless(set: Set, shape: Shape, matrices: tuple[str, ...] = ()) -> Set:

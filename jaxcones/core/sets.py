@@ -49,7 +49,6 @@ class Set(Pytree):
     item_length: ClassVar[int | None] = None
     accepts_complex: ClassVar[bool] = False
     separable: ClassVar[bool] = False
-    _matrices: ClassVar[tuple[str, ...]] = ()  # Fields for which any finite entries are valid.
 
     # What users call.
 
@@ -121,14 +120,6 @@ class Set(Pytree):
         # Twice the accuracy of a short vector's projection; long sums lose a little more.
         own = 32 * epsilon(x) * max(x.size / 3, 1) ** 0.25
         return max([own, *(inner.rounding_error(x) for inner, _ in self.inner_sets(x.shape))])
-
-    def _screened(self, shape: Shape) -> "Set":
-        """The set with harmless parameters in place of invalid ones."""
-        return calls.harmless(self, shape, self._matrices)
-
-    def _for_shape(self, shape: Shape) -> "Set":
-        """The set for an input of this shape. One that holds a function learns its axes here."""
-        return self
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         bind_methods(cls, Set)

@@ -69,8 +69,8 @@ class _State(NamedTuple):
     status: Array
 
 
-def iterate(problem: Problem, tol: float, limit: int) -> tuple[Best, Report]:
-    """Solves a problem. The tests run once for a round of steps."""
+def iterate(problem: Problem, tol: float, limit: int, wanted: Array) -> tuple[Best, Report]:
+    """Solves a problem, or takes no step unless it is `wanted`. Tests run once a round."""
     problem, up, zero_is_member = _at_unit_scale(problem)
     count = max(k for k in range(1, splitting.EARLIEST + 1) if limit % k == 0)
 
@@ -109,7 +109,7 @@ def iterate(problem: Problem, tol: float, limit: int) -> tuple[Best, Report]:
     memory, anchor = anderson.empty(source, splitting.DEPTH), (0 * source, 0 * source)
     start = _State(now, best.x, memory, jnp.array(True), anchor, now, zero, best, zero, zero)
     end = while_each(
-        lambda s: ~solved(s) & (s.steps < limit) & (s.status == 0),
+        lambda s: wanted & ~solved(s) & (s.steps < limit) & (s.status == 0),
         round,
         varying_like(start, *jax.tree.leaves(problem)),
     )
@@ -173,10 +173,16 @@ def _retuned(problem: Problem, s: _State, p: Point, primal: Array, tol: float) -
     eps, old = epsilon(p.x), s.now.stiffness
     roots = problem.spread(jnp.sqrt(old))
     anchor = p.projection / roots, p.normal * roots
+    # The projection onto equations never changes, so a group of them follows the other blocks.
+    groups = problem.groups()
+    loose = matmul(
+        groups, jnp.stack([(~fixed).any() for fixed in problem.equations]).astype(old.dtype)
+    )
+    groups = jnp.where(loose[:, None] > 0, groups, 1)
 
     def change(new: Array, before: Array) -> Array:
         squares = jnp.stack([inner(part, part) for part in problem.split(new - before)])
-        return jnp.sqrt(matmul(problem.groups(), squares) + float(jnp.finfo(old.dtype).tiny))
+        return jnp.sqrt(matmul(groups, squares) + float(jnp.finfo(old.dtype).tiny))
 
     projections, multipliers = map(change, anchor, s.anchor)
     factor = jnp.sqrt(multipliers / old) / jnp.sqrt(projections)
@@ -187,6 +193,8 @@ def _retuned(problem: Problem, s: _State, p: Point, primal: Array, tol: float) -
     factor = jnp.where(primal <= tol, jnp.minimum(factor, 1), factor)
     factor = jnp.where(primal <= 8 * eps, jnp.minimum(factor, 0.2), factor)
     new = jnp.clip(old * factor, 1e-3, eps**-1.25)
+    # Beyond this, the rounding in stiff rows would slow the steps along them.
+    new = jnp.where(problem.mapped(), new / problem._replace(stiffness=new).lag(), new)
     roots, changes = problem.spread(jnp.sqrt(new)), largest(jnp.abs(jnp.log(new / old))) > 0.4
     now = s.now._replace(source=anchor[0] * roots + anchor[1] / roots, stiffness=new)
     return s._replace(now=choose(changes, now, s.now), fresh=changes, anchor=anchor)

@@ -76,7 +76,7 @@ class Problem(NamedTuple):
     @property
     def is_diagonal(self) -> bool:
         """Whether every block is on x itself."""
-        return all(block.map is None for block in self.blocks)
+        return not self.mapped().any()
 
     def metric(self) -> Array:
         """The weights, with the least positive one in place of 0."""
@@ -85,9 +85,13 @@ class Problem(NamedTuple):
         weights = lax.stop_gradient(self.weights)
         return jnp.where(weights > 0, weights, jnp.where(weights > 0, weights, 1).min())
 
+    def mapped(self) -> np.ndarray:
+        """Which blocks have a map."""
+        return np.array([block.map is not None for block in self.blocks])
+
     def groups(self) -> Array:
         """Which pairs of blocks share their stiffness: those that one factorisation serves."""
-        mapped = np.array([block.map is not None for block in self.blocks])
+        mapped = self.mapped()
         shared = np.eye(len(mapped), dtype=bool) | np.outer(mapped, mapped) & bool(self.spectrum)
         return jnp.asarray(shared, self.target.dtype)
 
@@ -197,7 +201,7 @@ class Problem(NamedTuple):
     def _eigenvalues(self) -> tuple[Array, Array]:
         """The Hessian is shift·I + V·diag(values)·Vᵀ."""
         assert self.spectrum is not None
-        mapped = np.array([block.map is not None for block in self.blocks])
+        mapped = self.mapped()
         shift = 1 + total(jnp.where(mapped, 0, self.stiffness))
         return shift, self.stiffness[int(mapped.argmax())] * self.spectrum[0]
 

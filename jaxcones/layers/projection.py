@@ -8,7 +8,8 @@ from jaxcones.core.sets import Set
 from jaxcones.core.solution import Report
 from jaxcones.layers import maps
 from jaxcones.layers.blocks import Block, blocks, leading_set
-from jaxcones.layers.iteration import iterate
+from jaxcones.layers.iteration import Best, iterate
+from jaxcones.layers.outliers import solve_with_outliers
 from jaxcones.layers.problem import Problem
 from jaxcones.numerics.arrays import epsilon
 from jaxcones.numerics.derivatives import known_value
@@ -32,7 +33,18 @@ def project_onto_blocks(
     if not (parts := blocks(set, like, weights is not None)):
         return x, Report.exact(x)
     problem = Problem.of(parts, maps.flatten(x), weights)
-    best, report = iterate(lax.stop_gradient(problem), tol, 10_000 if limit is None else limit)
+    fixed, (constant, target) = (
+        lax.stop_gradient(problem),
+        lax.stop_gradient((parts, problem.target)),
+    )
+
+    def solve(target: Array, wanted: Array) -> tuple[Best, Report]:
+        return iterate(
+            fixed._replace(target=target), tol, 10_000 if limit is None else limit, wanted
+        )
+
+    best, report, used = solve_with_outliers(solve, constant, target, tol)
+    problem = problem._replace(target=jnp.where(used == target, problem.target, used))
 
     point, first = best.x, leading_set(lax.stop_gradient(set))
     is_held = problem.held is not None and problem.held.set is leading_set(set) and limit != 0

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcones.core.batching import Shape, parameter_axes
+from jaxcones.core.calls import check_item, for_shape, screened
 from jaxcones.core.inputs import as_array, as_count, as_parameter, check_stopping
 from jaxcones.core.pytree import attributes, build, static
 from jaxcones.core.sets import Requirements, Set, check_set
@@ -117,12 +118,12 @@ class Intersection(_Composed):
 
     def _screened(self, shape: Shape) -> Set:
         return _replaced(
-            self, sets=tuple(set._screened(own) for set, own in self.inner_sets(shape))
+            self, sets=tuple(screened(set, own) for set, own in self.inner_sets(shape))
         )
 
     def _for_shape(self, shape: Shape) -> Set:
-        ndim = max(set._for_shape(shape).item_ndim for set in self.sets)
-        sets = tuple(_with_item_ndim(set, ndim)._for_shape(shape) for set in self.sets)
+        ndim = max(for_shape(set, shape).item_ndim for set in self.sets)
+        sets = tuple(for_shape(_with_item_ndim(set, ndim), shape) for set in self.sets)
         return _replaced(self, sets=sets)
 
 
@@ -227,21 +228,21 @@ class Preimage(_Composed):
 
     def _screened(self, shape: Shape) -> Set:
         A, b = self.A if callable(self.A) else _finite(self.A), _finite(self.b)
-        return _replaced(self, set=self.set._screened(self.inner_sets(shape)[0][1]), A=A, b=b)
+        return _replaced(self, set=screened(self.set, self.inner_sets(shape)[0][1]), A=A, b=b)
 
     def _for_shape(self, shape: Shape) -> Set:
         ndim = self.ndims[0] or self._fewest_axes(shape)
         if ndim > len(shape):
             return self
         image = self._image_shape(shape[-ndim:])
-        inner = self.set._for_shape(image)
+        inner = for_shape(self.set, image)
         return _replaced(self, set=inner, ndims=(ndim, len(image)))
 
     def _fewest_axes(self, shape: Shape) -> int:
         for ndim in range(1, len(shape)):
             try:
-                if len(image_of(self.A, shape[-ndim:]).shape) >= self.set.item_ndim:
-                    return ndim
+                check_item(*self.inner_sets(shape[-ndim:])[0])
+                return ndim
             except ValueError:
                 continue
         return max(len(shape), 1)
@@ -275,6 +276,12 @@ def _axes_within(set: Set, ndim: int) -> Axes:
         (name, batch[: max(len(batch) - extra, 0)], own + extra) if own else (name, batch, own)
         for name, batch, own in parameter_axes(set)
     ]
+
+
+screened.register(Intersection, Intersection._screened)
+screened.register(Preimage, Preimage._screened)
+for_shape.register(Intersection, Intersection._for_shape)
+for_shape.register(Preimage, Preimage._for_shape)
 
 
 @blocks.register

@@ -84,7 +84,9 @@ def _project(stopping: Any, weighted: Any, x: Array) -> Solution:
     def one(own: _Weighted, item: Array) -> Solution:
         valid = every(_are_valid(own.weights))
         weights = jnp.broadcast_to(jnp.where(valid, own.weights, 1), item.shape)
-        item = jnp.where((weights == 0) & ~jnp.isfinite(item), 0, item)
+        # An unknown entry is only a first guess, and a huge filler would hide the others.
+        plausible = jnp.abs(item) <= 16 * magnitude(jnp.where(weights > 0, item, 0))
+        item = jnp.where((weights > 0) | plausible, item, 0)
         set, item, bad = calls.screen(own.set, item, finite=True)
         if set.separable:
             point, report = calls.solve(set, item)

@@ -1,8 +1,11 @@
 """Hyperplanes, half-spaces and affine subspaces."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcones.core.calls import harmless, screened
 from jaxcones.core.pytree import Parameter, parameter
 from jaxcones.core.sets import Requirements, Set
 from jaxcones.core.solution import Report, Result, Status
@@ -18,7 +21,6 @@ from jaxcones.vector.polyhedron import check_rows
 class _OneRow(Set):
     a: Parameter = parameter(1)
     b: Parameter = parameter()
-    _matrices = ("a",)
 
     def check_fields(self) -> None:
         if self.a.ndim == 0:
@@ -87,7 +89,6 @@ class Affine(Set):
 
     A: Parameter = parameter(2)
     b: Parameter = parameter(1)
-    _matrices = ("A",)
 
     def check_fields(self) -> None:
         check_rows(self, "A", "b")
@@ -107,3 +108,7 @@ class Affine(Set):
         face, point, residual, solved, empty = nearest_solution(*lax.stop_gradient((rows, x)))
         report = Report.ended(residual, jnp.int32(0), solved).flag(empty, Status.INFEASIBLE)
         return on_face(rows, face, x, point), report
+
+
+screened.register(_OneRow, functools.partial(harmless, matrices=("a",)))
+screened.register(Affine, functools.partial(harmless, matrices=("A",)))

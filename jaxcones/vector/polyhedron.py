@@ -1,11 +1,13 @@
 """Sets given by linear inequalities and equalities."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcones.core.batching import Shape
+from jaxcones.core.calls import harmless, screened
 from jaxcones.core.inputs import check_stopping
 from jaxcones.core.pytree import parameter, static
 from jaxcones.core.sets import Requirements, Set
@@ -37,7 +39,6 @@ class LinearRows(Set):
     b_eq: Any = parameter(1, default=None)
     tol: float | None = static(default=None, kw_only=True)
     max_iterations: int | None = static(default=None, kw_only=True)
-    _matrices = "A", "A_eq"
 
     @property
     def _columns(self) -> int:
@@ -69,6 +70,9 @@ class LinearRows(Set):
 
     def rounding_error(self, x: Array) -> float:
         return 8 * super().rounding_error(x)  # Rows that meet at a sharp angle magnify errors.
+
+
+screened.register(LinearRows, functools.partial(harmless, matrices=("A", "A_eq")))
 
 
 class Polyhedron(LinearRows):

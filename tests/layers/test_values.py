@@ -199,3 +199,35 @@ def test_a_huge_entry_hides_no_others_and_an_apex_is_reached():
 def test_errors_name_the_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.long(quick=1)
+def test_masks_and_huge_entries_beyond_a_bound(dtype):
+    set = jc.Intersection(jc.Box(0, 1), jc.Affine(np.ones((1, 4)), [2]))
+    x = [[big, 0.5, 0.9, 0.1] for big in (3, 99, 999, 1e5, 1e20)]
+    x += [[-1e9, 0.5, 0.9, 0.3], [-400, -400.5, -400.25, 1]]
+    solution = set.project_with_info(np.array(x, dtype))
+    assert solution.converged.all()
+    expected = [[1, 0.3, 0.7, 0]] * 5 + [[0, 0.6, 1, 0.4], [7 / 12, 1 / 12, 1 / 3, 1]]
+    assert_allclose(solution.x, expected, atol=3e-4 if dtype == np.float32 else 1e-7)
+
+
+@pytest.mark.long
+def test_what_stands_under_a_weight_of_zero_changes_nothing():
+    x = np.float32([[filler, 0.1, 0.2] for filler in (0, 1e6, -1e20, np.nan, np.inf)])
+    assert_allclose(
+        jc.project_weighted(jc.Simplex(), x, [0, 1, 1]).x, [[0.7, 0.1, 0.2]] * 5, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("set", "shape", "batch"),
+    [
+        (jc.Preimage(jc.Box(0, 1), jnp.sum), (2, 3), (2,)),
+        (jc.Preimage(jc.Box(0, 1), jnp.trace), (2, 3, 3), (2,)),
+        (jc.Preimage(jc.ZeroCone(), lambda X: X.sum(0), np.ones(3)), (2, 3), ()),
+        (jc.Preimage(jc.Box(0, 1), jnp.sum, item_ndim=2), (2, 3), ()),
+    ],
+)
+def test_a_function_takes_the_fewest_axes_that_fit(set, shape, batch):
+    assert jax.eval_shape(lambda x: set.project_with_info(x), np.ones(shape)).status.shape == batch
