@@ -17,6 +17,7 @@ class Case:
         make: Builds the set for points of a given scale.
         slack: The loss of accuracy allowed beyond a closed form's.
         exact: Whether a projection is a member relative to its own norm, however small that is.
+        ambiguous: Finds the points with a continuum of nearest ones, among which rounding chooses.
     """
 
     name: str
@@ -25,6 +26,7 @@ class Case:
     convex: bool = True
     slack: float = 1
     exact: bool = True
+    ambiguous: object = None
 
     @property
     def set(self):
@@ -60,6 +62,12 @@ def _tied_matrices(rng, count, shape, symmetric):
     left, _, right = np.linalg.svd(rng.normal(size=(count, *shape)), full_matrices=False)
     values = _tied_values(rng, count, min(shape))
     return (left * values[:, None, :]) @ (left.mT if symmetric else right)
+
+
+def _has_no_least_axis(x):
+    """Whether the two least singular values, one with the determinant's sign, sum to about 0."""
+    left, values, right = np.linalg.svd(x)
+    return values[:, -2] + np.linalg.det(left @ right) * values[:, -1] <= 1e-9 * values[:, 0]
 
 
 ROTATION = ortho_group.rvs(3, random_state=0)
@@ -105,7 +113,14 @@ CASES = [
         (2, 3),
         slack=2,
     ),
-    Case("rotations", lambda s: jc.Rotations() if s == 1 else None, (3, 3), convex=False, slack=4),
+    Case(
+        "rotations",
+        lambda s: jc.Rotations() if s == 1 else None,
+        (3, 3),
+        convex=False,
+        slack=4,
+        ambiguous=_has_no_least_axis,
+    ),
     Case("box-cone", lambda s: jc.BoxCone([-INF, 0.2, -1], [0.5, 2, INF]), (4,)),
     Case("l1-cone", lambda s: jc.L1NormCone(), (4,)),
     Case("simplex", lambda s: jc.Simplex(1.7 * s), (5,)),

@@ -126,6 +126,8 @@ def check(case, dtype, rng, count, round, thorough=True, forward=forward, pull=p
     pushed = np.stack([flat(forward(set, scaled(x), unit)) * scale for unit in units], 2)
     if case.exact:
         allowed = slack * np.maximum(norms(pushed, 2), 1)
+        if case.ambiguous:  # Two programs may choose different points, each with its own Jacobian.
+            allowed[case.ambiguous(x.reshape(count, *case.shape))] = np.finfo(float).max
         expect("forward equals reverse", norms(pushed - reverse, 2), allowed)
     expect("convergence", np.asarray(measure(set, scaled(x))[0].status), 0)
     expect(

@@ -64,6 +64,7 @@ class _State(NamedTuple):
     anchor: tuple[Array, Array]
     paused: _Maps
     until: Array
+    doubt: Array
     best: Best
     steps: Array
     status: Array
@@ -83,12 +84,16 @@ def iterate(problem: Problem, tol: float, limit: int, wanted: Array) -> tuple[Be
     def round(s: _State) -> _State:
         own, probing = problem.with_stiffness(s.now.stiffness), s.now.give > 0
         s, point = _steps(own, s, count)
-        errors = verdict.errors(own, point, tol)
+        errors = verdict.errors(own, point, tol, s.doubt)
         at_zero = zero_is_member & verdict.is_rounding(own, point)
         left, is_far, empty = verdict.emptiness(own, point)
         best = choose(probing, s.best, _improved(own, s, point, errors, at_zero, left))
         status = jnp.where(point.status > Status.MAX_ITERATIONS, point.status, s.status)
-        s = s._replace(best=best, status=jnp.where(empty, jnp.int32(Status.INFEASIBLE), status))
+        s = s._replace(
+            best=best,
+            doubt=jnp.where(probing, 1, errors.doubt),
+            status=jnp.where(empty, jnp.int32(Status.INFEASIBLE), status),
+        )
 
         late = s.steps % splitting.EARLIEST
         due = (
@@ -107,7 +112,9 @@ def iterate(problem: Problem, tol: float, limit: int, wanted: Array) -> tuple[Be
     now, far = _Maps(source, problem.stiffness, 0 * up), jnp.array(jnp.inf, source.dtype)
     best = Best(problem.target, source, problem.stiffness, far, far, zero)
     memory, anchor = anderson.empty(source, splitting.DEPTH), (0 * source, 0 * source)
-    start = _State(now, best.x, memory, jnp.array(True), anchor, now, zero, best, zero, zero)
+    start = _State(
+        now, best.x, memory, jnp.array(True), anchor, now, zero, 0 * up, best, zero, zero
+    )
     end = while_each(
         lambda s: wanted & ~solved(s) & (s.steps < limit) & (s.status == 0),
         round,

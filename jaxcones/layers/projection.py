@@ -56,7 +56,8 @@ def project_onto_blocks(
     def solution(problem: Problem, source: Array) -> Array:
         problem = varying_by_shard(problem, source)
         source = fixed_point(_project, _image_of_nearest, rtol, problem, source)
-        return problem.exactly_nearest(2 * _project(problem, source) - source)
+        projection = _project(problem, source)
+        return problem.exactly_nearest(projection + (projection - source))
 
     problem = problem.with_stiffness(best.stiffness)
     return maps.unflatten(known_value(solution, point, problem, best.source), like), report

@@ -42,11 +42,13 @@ class Errors(NamedTuple):
     Attributes:
         by_entry: On the scale of each entry and row. Rounding in larger ones may keep it high.
         primal: Of the constraints alone.
+        doubt: The factor in all three for slow progress.
     """
 
     by_entry: Array
     normwise: Array
     primal: Array
+    doubt: Array
 
 
 def length(x: Array) -> Array:
@@ -54,7 +56,7 @@ def length(x: Array) -> Array:
     return jnp.sqrt(inner(x, x) + float(jnp.finfo(x.dtype).tiny))
 
 
-def errors(problem: Problem, p: Point, tol: float) -> Errors:
+def errors(problem: Problem, p: Point, tol: float, last_doubt: Array) -> Errors:
     """x is the exact solution for sets that are moved by the misfit, and for a target that is moved
     by the misfit's adjoint. The multiplier of an equation is free, and takes up its own part."""
     eps, metric, root = epsilon(p.x), problem.metric(), len(p.x) ** 0.5
@@ -90,9 +92,9 @@ def errors(problem: Problem, p: Point, tol: float) -> Errors:
     normwise = jnp.maximum(rough, jnp.maximum(length(dual) / (8 * norm + noise), sharp / norm))
     # Before those have grown, the angle shows as a misfit above rounding that hardly changes.
     misfit, turn = (length(a * problem.softness()) for a in (p.misfit, p.turn))
-    primal = jnp.minimum(by_row, rough)
-    steady = jnp.where(primal > 8 * eps, jnp.maximum(0.2 * misfit / turn, 1), 1)
-    return Errors(by_entry * steady, normwise * steady, primal)
+    primal, doubt = jnp.minimum(by_row, rough), jnp.clip(misfit / turn, 1, 1e3)
+    doubt = jnp.where(primal > 8 * eps, jnp.maximum(doubt, 0.5 * last_doubt), 1)
+    return Errors(by_entry * doubt, normwise * doubt, primal * doubt, doubt)
 
 
 def is_rounding(problem: Problem, p: Point) -> Array:
@@ -113,5 +115,7 @@ def emptiness(problem: Problem, p: Point) -> tuple[Array, Array, Array]:
     size = length(p.normal / problem.softness())
     left = length((problem.adjoint(p.normal) + p.held) / scale) / size
     reach = length(p.x * scale) + length(p.projection * problem.softness())
-    distance = inner(p.normal, p.misfit) / ((left + 4 * eps) * size * reach)
-    return left, distance > 4, (distance > 32) & (left <= max(128 * eps, 1e-10))
+    # A projection is rounded on the scale of its source, which a long normal dominates.
+    rounding = 4 * eps * length(p.normal) * (length(p.normal) + length(p.projection))
+    distance = inner(p.normal, p.misfit) / ((left + 4 * eps) * size * reach + rounding)
+    return left, distance > 4, (distance > 32) & (left <= max(32 * eps, 1e-12))

@@ -7,7 +7,6 @@ from jaxcones.numerics.arrays import (
     adjoint,
     assemble,
     divide,
-    epsilon,
     first_true,
     largest,
     matmul,
@@ -51,9 +50,7 @@ def proper(left: Array, values: Array, right: Array) -> tuple[Array, Array, Arra
         mirrored = is_reflection(matmul(left, right.T))
     else:
         mirrored = is_reflection(left) ^ is_reflection(right)
-    # Among values that rounding alone tells apart, every program must pick the same.
-    is_least = values <= -largest(-values) * (1 + 32 * epsilon(values))
-    last = jnp.arange(len(values), dtype=jnp.int32) == first_true(is_least)
+    last = jnp.arange(len(values), dtype=jnp.int32) == first_true(-values == largest(-values))
     flipped = stored(mirrored & last)
     return jnp.where(flipped[None, :], -left, left), jnp.where(flipped, -values, values), right
 

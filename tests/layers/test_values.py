@@ -231,3 +231,13 @@ def test_what_stands_under_a_weight_of_zero_changes_nothing():
 )
 def test_a_function_takes_the_fewest_axes_that_fit(set, shape, batch):
     assert jax.eval_shape(lambda x: set.project_with_info(x), np.ones(shape)).status.shape == batch
+
+
+@pytest.mark.long
+def test_far_inputs_to_a_set_with_members_are_never_refused(rng):
+    set = jc.Intersection(jc.PSDCone(), jc.Preimage(jc.ZeroCone(), jnp.trace, -1))
+    x = hermitian(rng, (16, 4, 4)) * np.repeat([1e2, 1e3, 1e4, 1e6], 4)[:, None, None]
+    solution = set.project_with_info(np.float32(x))
+    assert (solution.status <= jc.Status.MAX_ITERATIONS).all() and solution.converged[:4].all()
+    error = np.abs(np.asarray(solution.x) - np.asarray(jc.Spectraplex().project(x))).max((1, 2))
+    assert (error[np.asarray(solution.converged)] < 2e-3).all()
