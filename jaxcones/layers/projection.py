@@ -33,18 +33,13 @@ def project_onto_blocks(
     if not (parts := blocks(set, like, weights is not None)):
         return x, Report.exact(x)
     problem = Problem.of(parts, maps.flatten(x), weights)
-    fixed, (constant, target) = (
-        lax.stop_gradient(problem),
-        lax.stop_gradient((parts, problem.target)),
-    )
+    fixed, steps = lax.stop_gradient(problem), 10_000 if limit is None else limit
 
     def solve(target: Array, wanted: Array) -> tuple[Best, Report]:
-        return iterate(
-            fixed._replace(target=target), tol, 10_000 if limit is None else limit, wanted
-        )
+        return iterate(fixed._replace(target=target), tol, steps, wanted)
 
-    best, report, used = solve_with_outliers(solve, constant, target, tol)
-    problem = problem._replace(target=jnp.where(used == target, problem.target, used))
+    best, report, used = solve_with_outliers(solve, lax.stop_gradient(parts), fixed.target, tol)
+    problem = problem._replace(target=jnp.where(used == fixed.target, problem.target, used))
 
     point, first = best.x, leading_set(lax.stop_gradient(set))
     is_held = problem.held is not None and problem.held.set is leading_set(set) and limit != 0
