@@ -232,7 +232,10 @@ def _split_jvp(primals: Any, tangents: Any) -> Any:
     (x, z, alpha), (dx, dz, d_alpha) = primals, tangents
     parts = new, r, xi, mu = _split(*primals)
     s, indices, resolved = r * mu, range(len(x)), z >= _least_z(z)
-    curved = resolved & (s > 0) & _all(lambda entry: entry > 0, new)
+    # A projected point lies on the kink, and every program must put it on one side.
+    slack = 32 * epsilon(z)
+    inside = (mu <= slack * z) & _all(lambda gap: gap > 0, [slack * x[i] - xi[i] for i in indices])
+    curved = resolved & (s > 0) & ~inside & _all(lambda entry: entry > 0, new)
     over = [jnp.where(curved, 1 / jnp.where(curved, new[i] + xi[i], 1), 0) for i in indices]
     keep = [jnp.where(curved, new[i] * over[i], (x[i] >= 0).astype(z.dtype)) for i in indices]
     lifted = _sum(alpha[i] * xi[i] * over[i] for i in indices)
