@@ -1,6 +1,7 @@
 """Checks that a batch on four CPU devices gives one device's result and is never gathered."""
 
 import argparse
+import os
 
 import jax
 import numpy as np
@@ -86,6 +87,8 @@ def main():
     parser.add_argument("--port", help="a loopback port on which to join a second process")
     parser.add_argument("--process", type=int, choices=[0, 1])
     options = parser.parse_args()
+    # The devices and a batched decomposition share one pool of threads, and can exhaust it.
+    os.environ.setdefault("PJRT_NPROC", "16")
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2 if options.port else 4)
