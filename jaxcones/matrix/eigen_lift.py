@@ -28,7 +28,6 @@ from jaxcones.numerics.differences import (
     differences,
     divided_differences,
     inverse_apart,
-    is_one_cluster,
     within_rounding,
 )
 from jaxcones.numerics.entrywise import diagonal, either, from_factors, with_diagonal
@@ -106,11 +105,7 @@ def _eigen_lift_jvp(primals: Any, tangents: Any) -> Any:
     (extra, projected), report, push, jacobian = linearize_spectrum(spectrum_map, values, fixed[1])
     slopes = diagonal(jacobian)
     factors, tied = divided_differences(
-        projected,
-        values,
-        slopes[:, None] - jacobian,
-        separable=spectrum_map.separable,
-        one_cluster=not spectrum_map.separable and is_one_cluster(projected, values),
+        projected, values, slopes[:, None] - jacobian, separable=spectrum_map.separable
     )
     _, vectors, splitting = _following(matrix, tied, *fixed)
     factors = with_diagonal(factors, slopes)

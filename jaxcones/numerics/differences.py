@@ -10,13 +10,7 @@ from jaxcones.numerics.staging import stored
 
 
 def divided_differences(
-    projected: Array,
-    values: Array,
-    slopes: Array,
-    sign: int = -1,
-    *,
-    separable: bool,
-    one_cluster: Array | bool = False,
+    projected: Array, values: Array, slopes: Array, sign: int = -1, *, separable: bool
 ) -> tuple[Array, Array]:
     """(pᵢ − pⱼ)/(wᵢ − wⱼ) for each pair, without the cancellation of close pairs.
 
@@ -27,7 +21,6 @@ def divided_differences(
             its exact value while the projection is linear between the pair.
         sign: 1 for sums in place of the differences.
         separable: Whether p is a clip of w, so that a clipped value is free of w's rounding.
-        one_cluster: Whether the whole spectrum counts as one repeated value.
 
     Returns:
         The quotients, and which pairs second derivatives treat as one repeated value. That errs
@@ -42,17 +35,11 @@ def divided_differences(
     noise = 8 * eps * jnp.maximum(sizes[0] * limit if separable else sizes[0], sizes[1])
     explains_rise = jnp.abs(rise - limit * run) <= noise
     use_limit = (jnp.abs(run) <= 8 * eps * sizes[0]) | (no_kink & explains_rise)
-    tied = use_limit & ((jnp.abs(run) <= eps**0.5 * sizes[0]) | one_cluster)
+    tied = use_limit & (jnp.abs(run) <= eps**0.5 * sizes[0])
     # A distant pair can meet the limit by chance, and then moves as its quotient does.
     drift = (rise - lax.stop_gradient(limit) * run) * lax.stop_gradient(inverse_apart(run, tied))
     limit = corrected(jnp.where(tied, limit, drift), limit)
     return jnp.where(use_limit, limit, divide(rise, jnp.where(use_limit, 0, run))), tied
-
-
-def is_one_cluster(projected: Array, values: Array) -> Array:
-    """Whether all gaps are tiny beside the projection, as for a tiny matrix and a fixed trace."""
-    spread = jnp.maximum(magnitude(differences(projected)), magnitude(differences(values)))
-    return stored(spread <= epsilon(values) ** 0.5 * magnitude(projected))
 
 
 def within_rounding(values: Array, sign: int = -1) -> Array:

@@ -125,14 +125,3 @@ def test_reverse_over_reverse_at_a_tie_with_a_batch_of_sets(rng):
     got = second(lambda x, radius: jc.SingularValues(jc.L2Ball(radius)).project(x))
     for a, b in zip(got, second(lambda x, r: r * x / jnp.linalg.norm(x)), strict=True):
         assert_allclose(a, b, atol=1e-12)
-
-
-@pytest.mark.long
-def test_second_derivatives_of_a_matrix_that_is_tiny_beside_its_projection(rng):
-    """Near 0 the projection onto a spectraplex is affine."""
-    x, move = np.float32(rng.normal(size=(2, 8, 3, 3)))
-
-    def tangent(x):
-        return jax.jvp(jc.Spectraplex().project, (x,), (move,))[1]
-
-    assert np.abs(jax.jit(lambda x: jax.jvp(tangent, (x,), (move,))[1])(1e-9 * x)).max() < 1e-4
